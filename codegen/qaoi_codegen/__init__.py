@@ -1,0 +1,1 @@
+"""Policy -> threshold tables -> MicroPython modules -> bundle."""

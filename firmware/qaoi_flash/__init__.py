@@ -1,0 +1,1 @@
+"""Bundle -> board, through mpremote."""

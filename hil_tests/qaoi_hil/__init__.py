@@ -1,0 +1,1 @@
+"""Virtual board; emulated channel, queries and energy; verdict."""

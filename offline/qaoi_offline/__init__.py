@@ -1,0 +1,1 @@
+"""Scenario -> processes -> optimal policy -> exact metrics."""

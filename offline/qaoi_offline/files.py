@@ -1,0 +1,91 @@
+"""Reading users' text files, and writing ours without losing theirs."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qaoi_offline.errors import InputError
+
+MAX_INPUT_BYTES = 64 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A user's file with its content, so that it can travel to a machine without the file."""
+
+    path: Path
+    data: bytes = field(repr=False)
+
+    @classmethod
+    def read(cls, path: str | Path) -> "InputFile":
+        path = Path(path)
+        try:
+            with path.open("rb") as stream:
+                data = stream.read(MAX_INPUT_BYTES + 1)
+        except FileNotFoundError:
+            raise InputError(f"{path}: no such file; check the path") from None
+        except IsADirectoryError:
+            raise InputError(f"{path}: this is a folder; name a file") from None
+        except OSError as error:
+            raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+        if len(data) > MAX_INPUT_BYTES:
+            raise InputError(f"{path}: over the limit of {MAX_INPUT_BYTES >> 20} MB; trim it")
+        return cls(path, data)
+
+    def text(self) -> str:
+        """The content with its byte-order mark removed and every line ending in a newline."""
+        encoding = self._encoding()
+        try:
+            text = self.data.decode(encoding)
+        except UnicodeDecodeError as error:
+            line = self.data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{self.path}: line {line}: byte 0x{error.object[error.start]:02X} is not valid "
+                f"{encoding.upper()}; save the file as UTF-8 text"
+            ) from None
+        text = text.replace("\ufeff", "").replace("\r\r\n", "\n")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+
+    def _encoding(self) -> str:
+        for mark, encoding in _MARKS:
+            if self.data.startswith(mark):
+                return encoding
+        # Unmarked UTF-16 shows in the zero half of its first character.
+        if self.data[:2].count(0) == 1:
+            return "utf-16-be" if self.data[0] == 0 else "utf-16-le"
+        return "utf-8"
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write `path` whole or not at all, making its folder if need be."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content.encode() if isinstance(content, str) else content)
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write it: {error.strerror}; choose another path"
+        ) from None
+
+
+def refuse_foreign(path: Path, is_ours: Callable[[bytes], bool]) -> None:
+    """Stop unless `path` is absent, empty, or a file whose content `is_ours` recognises."""
+    if not path.exists():
+        return
+    if not path.is_file() or (path.stat().st_size and not is_ours(path.read_bytes())):
+        raise InputError(f"{path}: exists and qaoi did not write it; remove it or choose another")

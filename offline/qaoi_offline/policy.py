@@ -1,0 +1,119 @@
+"""A transmission policy, for stationary and calendar problems alike."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qaoi_offline.errors import InputError
+from qaoi_offline.model import CalendarModel, Chain, Ints, Layout, Model
+from qaoi_offline.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """For each position and number of tokens, the ages at which the decision changes.
+
+    Every row starts by waiting, so a threshold is a row of one switch point. The row of a
+    position with b tokens is number `position * bucket + b - 1`, and its switch points are
+    `switches[offsets[row]:offsets[row + 1]]`, in rising order.
+    """
+
+    bucket: int
+    offsets: Ints
+    switches: Ints
+
+    @classmethod
+    def from_points(cls, bucket: int, positions: int, rows: Ints, ages: Ints) -> "Rules":
+        """From switch points in any order."""
+        counts = np.bincount(rows, minlength=positions * bucket)
+        offsets = np.concatenate(([0], np.cumsum(counts)))
+        return cls(bucket, offsets, ages[np.lexsort((ages, rows))])
+
+    @classmethod
+    def from_thresholds(cls, thresholds: Ints) -> "Rules":
+        """From an array by position and tokens - 1, where 0 means never."""
+        rows = np.flatnonzero(thresholds)
+        return cls.from_points(thresholds.shape[1], len(thresholds), rows, thresholds.ravel()[rows])
+
+    @property
+    def positions(self) -> int:
+        return (len(self.offsets) - 1) // self.bucket
+
+    def switch_points(self, position: int, tokens: int) -> list[int]:
+        row = position * self.bucket + tokens - 1
+        points: list[int] = self.switches[self.offsets[row] : self.offsets[row + 1]].tolist()
+        return points
+
+    def sends(self, position: int, age: int, tokens: int) -> bool:
+        return tokens > 0 and bisect_right(self.switch_points(position, tokens), age) % 2 == 1
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How far a solve can be from the optimum."""
+
+    gap_slots: float
+    """The policy's objective, as a mean age, is within this of the best."""
+    age_cap: int
+    """The highest age that the solver told apart: `max_age`, or a cap of its own choice."""
+    cap_mass: float
+    """The share of slots that the policy spends at or above that age."""
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """When to send. A calendar's positions are its slots; see `Layout` for stationary ones."""
+
+    scenario: Scenario = field(repr=False)
+    model: Model = field(repr=False)
+    layout: Layout
+    rules: Rules = field(repr=False)
+    certificate: Certificate | None = None
+
+    def sends(
+        self,
+        age: int,
+        tokens: int,
+        channel: int | None = None,
+        query: int | None = None,
+        slot: int | None = None,
+    ) -> bool:
+        """Whether to send in this state.
+
+        A calendar needs `slot`. A stationary policy needs `channel` and `query`, unless it does
+        not depend on them or `slot` tells them; with steady refill it may need `slot` too.
+        """
+        if age < 1:
+            raise InputError(f"age={age}: an age is at least 1")
+        if not 0 <= tokens <= self.rules.bucket:
+            raise InputError(f"tokens={tokens}: the bucket holds 0 to {self.rules.bucket}")
+        return self.rules.sends(self.position(channel, query, slot), age, tokens)
+
+    def position(self, channel: int | None, query: int | None, slot: int | None) -> int:
+        model, layout = self.model, self.layout
+        if isinstance(model, CalendarModel):
+            if slot is None or not 0 <= slot < layout.period:
+                raise InputError(f"slot={slot}: this calendar has slots 0 to {layout.period - 1}")
+            return slot
+
+        phases = np.arange(layout.period) if slot is None else np.array([slot % layout.period])
+        for name, state, chain, observed_states in (
+            ("channel", channel, model.channel, layout.channel_states),
+            ("query", query, model.queries, layout.query_states),
+        ):
+            if state is None and observed_states == 1:
+                continue
+            if state is None or not 0 <= state < chain.size:
+                raise InputError(f"{name}={state}: give a state from 0 to {chain.size - 1}")
+            phases = self._phases_with(chain, state, phases)
+        if len(phases) == 0:
+            raise InputError(f"channel={channel}, query={query}, slot={slot} never occur together")
+        if len(phases) > 1:
+            raise InputError("this policy depends on more of the clock than is given; pass slot=")
+        return layout.position(int(phases[0]), channel or 0, query or 0)
+
+    def _phases_with(self, chain: Chain, state: int, phases: Ints) -> Ints:
+        if not chain.is_clocked or self.layout.period % chain.size:
+            return phases
+        return phases[(chain.start + phases) % chain.size == state]

@@ -1,0 +1,50 @@
+"""Durations and rates as people type and read them."""
+
+import re
+from fractions import Fraction
+
+_UNIT_NAMES = {
+    Fraction(1, 1000): ("ms",),
+    Fraction(1): ("s", "sec", "secs", "second", "seconds"),
+    Fraction(60): ("min", "mins", "minute", "minutes"),
+    Fraction(3600): ("h", "hr", "hrs", "hour", "hours"),
+    Fraction(86400): ("d", "day", "days"),
+    Fraction(7 * 86400): ("w", "week", "weeks"),
+}
+_UNIT_S = {name: unit_s for unit_s, names in _UNIT_NAMES.items() for name in names}
+_NUMBER = r"\d{1,15}(?:\.\d{0,15})?|\.\d{1,15}"
+_TERM = re.compile(rf"\s*({_NUMBER})\s*([a-z]+)\s*")
+
+
+def parse_seconds(text: str) -> Fraction:
+    """Seconds in text such as "90s", "1.5h" or "1h 30min"."""
+    lowered = text.lower()
+    terms = _TERM.findall(lowered) if len(text) < 100 else []
+    if not terms or _TERM.sub("", lowered) or any(unit not in _UNIT_S for _, unit in terms):
+        raise ValueError(
+            f'{text!r} is not a duration; write a number and one of s, min, h or d, as in "15min"'
+        )
+    return sum((Fraction(number) * _UNIT_S[unit] for number, unit in terms), Fraction(0))
+
+
+def parse_per_second(text: str) -> Fraction:
+    """Events a second in text such as "8/day" or "1/90min"."""
+    count, _, span = (part.strip() for part in text.partition("/"))
+    try:
+        span_s = parse_seconds(span if span[:1].isdigit() else f"1{span}")
+    except ValueError:
+        span_s = Fraction(0)
+    if not span_s or not re.fullmatch(_NUMBER, count):
+        raise ValueError(
+            f'{text!r} is not a rate; write tokens per slot (0.1) or per time ("8/day")'
+        )
+    return Fraction(count) / span_s
+
+
+def format_seconds(seconds: float) -> str:
+    """A duration to three figures, in the unit that reads best."""
+    for unit, unit_s, from_s in (("d", 86400, 2 * 86400), ("h", 3600, 7200), ("min", 60, 100)):
+        if seconds >= from_s:
+            count = seconds / unit_s
+            return f"{count:.0f} {unit}" if count >= 100 else f"{count:.3g} {unit}"
+    return f"{seconds:.3g} s"

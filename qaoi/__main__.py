@@ -1,0 +1,3 @@
+from qaoi.cli import main
+
+main(prog_name="qaoi")

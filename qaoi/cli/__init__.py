@@ -1,0 +1,44 @@
+"""The `qaoi` command. Each subcommand is the `command` of the module of its name."""
+
+import importlib
+
+import click
+
+# In the order of the workflow, as --help lists them.
+COMMANDS = (
+    "demo",
+    "init",
+    "solve",
+    "passes",
+    "build",
+    "board",
+    "flash",
+    "status",
+    "hil",
+    "decode",
+    "report",
+    "sweep",
+    "size",
+    "paper",
+)
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"qaoi.cli.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="qaoi")
+@click.option("--debug", is_flag=True, help="Show the traceback of a failure.")
+def main(debug: bool) -> None:
+    """Schedule a sensor's satellite messages so that its data is freshest when it is read.
+
+    Start with `qaoi demo`, then `qaoi init`.
+    """

@@ -1,0 +1,182 @@
+"""What all commands share: flags, exit status, and where output goes.
+
+`qaoi --help` imports every command's module, so those import heavy code inside the command.
+"""
+
+import functools
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qaoi_offline.errors import InputError, QaoiError, log
+
+if TYPE_CHECKING:
+    from qaoi_offline.scenario import Scenario
+
+Callback = Callable[..., None]
+PATH = click.Path(path_type=Path)
+EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+
+
+class _WarningsOnce(logging.Handler):
+    """Prints each warning once, however many solves of one command raise it."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            print(f"warning: {message}", file=sys.stderr)
+
+
+def qaoi_command(callback: Callback) -> click.Command:
+    """Make a command with --json (passed as `as_json`) and --debug; failures become one line."""
+
+    @functools.wraps(callback)
+    def run(debug: bool, **arguments: Any) -> None:
+        debug = debug or click.get_current_context().find_root().params.get("debug", False)
+        log.addHandler(handler := _WarningsOnce())
+        try:
+            callback(**arguments)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            if debug:
+                raise
+            message, status = _failure(error)
+            click.echo(f"error: {message}", err=True)
+            sys.exit(status)
+        finally:
+            log.removeHandler(handler)
+
+    command = click.command(callback.__module__.rpartition(".")[2])(run)
+    command.params += [
+        click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON value."),
+        click.Option(["--debug"], is_flag=True, help="Show the traceback of a failure."),
+    ]
+    return command
+
+
+def _failure(error: BaseException) -> tuple[str, int]:
+    # Compiled code reports Ctrl-C as the cause of a SystemError.
+    if isinstance(error, KeyboardInterrupt) or isinstance(error.__cause__, KeyboardInterrupt):
+        return "interrupted", EXIT_INTERRUPTED
+    if isinstance(error, QaoiError):
+        return str(error), EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}", EXIT_BAD_INPUT
+    return f"unexpected {type(error).__name__}: {error}; --debug shows where", EXIT_FAILED
+
+
+def scenario_argument(callback: Callback) -> Callback:
+    """Add SCENARIO with --set, --elements and --start; passes the loaded `scenario`."""
+
+    @click.argument("scenario_path", metavar="SCENARIO", type=PATH)
+    @click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Set a scenario key, as in energy.rate=4/day. An empty value removes it.",
+    )
+    @click.option("--elements", type=PATH, help="Take the orbits from this element file.")
+    @click.option("--start", metavar="TIME", help="Start at this UTC date or time, or 'now'.")
+    @functools.wraps(callback)
+    def run(
+        scenario_path: Path,
+        settings: tuple[str, ...],
+        elements: Path | None,
+        start: str | None,
+        **arguments: Any,
+    ) -> None:
+        callback(scenario=_load(scenario_path, settings, elements, start), **arguments)
+
+    return run
+
+
+def _load(
+    path: Path, settings: Sequence[str], elements: Path | None, start: str | None
+) -> "Scenario":
+    from qaoi_offline.scenario import load, parse_value
+
+    values: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write KEY=VALUE, as in energy.rate=4/day")
+        values[key.strip()] = parse_value(text) if text else None
+    if elements is not None:
+        values["channel.elements"] = str(elements.absolute())
+        values["channel.walker"] = values["channel.kepler"] = None
+    if start is not None:
+        values["clock.start"] = None if start == "now" else start
+    return load(path, values)
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2, allow_nan=False))
+
+
+def print_table(
+    header: Sequence[str] | None, rows: Sequence[Sequence[str]], text_columns: int = 1
+) -> None:
+    """Print aligned columns; those after the first `text_columns` hold figures."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_header=header is not None, show_edge=False)
+    for index, title in enumerate(header or [""] * len(rows[0])):
+        table.add_column(
+            title, justify="left" if index < text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*row)
+    # Users' names must not be read as markup, nor rows folded in a pipe.
+    width = None if sys.stdout.isatty() else 200
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    with console.capture() as captured:
+        console.print(table)
+    click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def note(message: str) -> None:
+    """A line of progress, on stderr."""
+    click.echo(message, err=True)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield `report(done, total)`: a bar on a terminal's stderr, else a line at each quarter."""
+    if not sys.stderr.isatty():
+        quarters_shown = {0}
+
+        def print_quarters(done: int, total: int) -> None:
+            if (quarter := 4 * done // max(total, 1)) not in quarters_shown:
+                quarters_shown.add(quarter)
+                note(f"{label}: {done}/{total}")
+
+        yield print_quarters
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task(label, total=None)
+        yield lambda done, total: progress.update(task, completed=done, total=total)
+
+
+def format_age(age_slots: float, slot_s: float) -> str:
+    """An age for people: in slots, and as time."""
+    from qaoi_offline.units import format_seconds
+
+    return f"{age_slots:.2f} slots ({format_seconds(age_slots * slot_s)})"
