@@ -15,3 +15,7 @@ class InputError(QaoiError, ValueError):
 
 class CheckFailed(QaoiError):
     """A check failed, a solve did not converge, or the board did not answer. Exit status 1."""
+
+
+class Unbounded(InputError):
+    """The age has no finite long-run mean, so there is nothing to minimise or to report."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from qaoi_offline.timeline import Timeline
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Index = TypeVar("Index", int, Ints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,7 @@ class Layout:
     def size(self) -> int:
         return self.period * self.channel_states * self.query_states
 
-    def position(self, slot: int, channel: int, query: int) -> int:
-        """Also works on arrays. States that are not observed are ignored."""
+    def position(self, slot: Index, channel: Index, query: Index) -> Index:
+        """States that are not observed are ignored."""
         by_channel = slot % self.period * self.channel_states + channel % self.channel_states
         return by_channel * self.query_states + query % self.query_states

@@ -54,11 +54,9 @@ class Certificate:
     """How far a solve can be from the optimum."""
 
     gap_slots: float
-    """The policy's objective, as a mean age, is within this of the best."""
+    """The policy's objective, scaled to a mean age, is within this of the best at that cap."""
     age_cap: int
     """The highest age that the solver told apart: `max_age`, or a cap of its own choice."""
-    cap_mass: float
-    """The share of slots that the policy spends at or above that age."""
 
 
 @dataclass(frozen=True, eq=False)

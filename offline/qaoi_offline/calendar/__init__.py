@@ -1,0 +1,1 @@
+"""Dated problems: backward induction over the horizon, and exact evaluation going forward."""

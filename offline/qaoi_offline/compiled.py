@@ -1,0 +1,27 @@
+"""The one way in which this package compiles a kernel."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+
+from qaoi_offline.errors import log
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Sums may be reordered so that loops vectorise; infinities and NaN keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz"}}
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile on first use, and cache beside the source or else in the user's cache folder.
+
+    Numba notices edits to the kernel's own file only, so kernels call none in other files.
+    """
+    try:
+        kernel = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        log.warning("no folder to cache compiled code in; set NUMBA_CACHE_DIR to start faster")
+        kernel = numba.njit(**_OPTIONS)(function)
+    return cast(Callable[Arguments, Result], kernel)

@@ -1,0 +1,39 @@
+"""Limits on a model's size. They are checked before anything of that size is allocated."""
+
+import math
+from collections.abc import Mapping
+
+from qaoi_offline.scenario import Scenario
+
+MAX_CHAIN_STATES = 1_000_000
+"""States of the channel process, or of the query process."""
+MAX_TRANSITIONS = 10_000_000
+"""Possible transitions between joint states."""
+MAX_LAYER_STATES = 4_000_000
+"""Stationary states of one age: joint states times token counts. This bounds memory."""
+MAX_STATIONARY_STATES = 4_000_000_000
+"""Stationary states over all ages. This bounds the time of a sweep."""
+MAX_CALENDAR_ROWS = 40_000_000
+"""A calendar's slots times token counts. This bounds memory."""
+MAX_CALENDAR_STATES = 1_000_000_000_000
+"""A calendar's states over all slots and ages. This bounds time."""
+MAX_AGE_SLOTS = 5_000_000
+
+
+def require_at_most(scenario: Scenario, limit: int, what: str, factors: Mapping[str, int]) -> None:
+    """Refuse if the product of `factors` passes `limit`, blaming the key of the largest."""
+    size = math.prod(factors.values())
+    if size > limit:
+        key = max(factors, key=factors.__getitem__)
+        raise scenario.error(
+            key,
+            f"the model would have {size:,} {what}, over the limit of {limit:,}; "
+            f"{_MENDS.get(key, 'reduce it, or use longer slots')}",
+        )
+
+
+_MENDS = {
+    "policy.max_age": "set it lower, or use longer slots",
+    "energy.bucket": "reduce it",
+    "energy.rate": 'steady refill repeats with its denominator, so round it or use "random"',
+}
