@@ -1,0 +1,52 @@
+"""Whether a node with the chosen radio can follow a policy."""
+
+from datetime import UTC, datetime
+
+from qaoi_offline.policy import Policy
+from qaoi_offline.units import format_seconds
+
+# About 10 s for the modem to start, up to 20 s for an exchange, and the commands around it.
+ROCKBLOCK_SHORTEST_SLOT_S = 40
+# Messages carry the time as 32 bits of seconds.
+LAST_MOMENT = datetime(2100, 1, 1, tzinfo=UTC)
+
+
+def check_deployable(policy: Policy) -> None:
+    """Raise InputError, naming the key and the cause, unless the node can follow `policy`."""
+    scenario = policy.scenario
+    timeline = scenario.timeline
+    if timeline.slot_s.denominator != 1:
+        raise scenario.error(
+            "clock.slot",
+            f"a board's clock is set to the second, so it cannot keep slots of "
+            f"{float(timeline.slot_s):g} s; use a whole number of seconds",
+        )
+    if timeline.start.microsecond:
+        raise scenario.error("clock.start", "a node's slots start on a whole second; round it")
+    if (timeline.end if scenario.is_calendar else timeline.start) > LAST_MOMENT:
+        raise scenario.error(
+            "clock.start", f"a node tells the time until {LAST_MOMENT.year}; check the date"
+        )
+    if scenario.tables.node.radio == "rockblock":
+        _check_rockblock(policy)
+
+
+def _check_rockblock(policy: Policy) -> None:
+    scenario = policy.scenario
+    slot_s = float(scenario.timeline.slot_s)
+    if slot_s < ROCKBLOCK_SHORTEST_SLOT_S:
+        raise scenario.error(
+            "clock.slot",
+            f"a slot of {format_seconds(slot_s)} is too short for a RockBLOCK to start, send and "
+            f'be acknowledged; use "{ROCKBLOCK_SHORTEST_SLOT_S}s" or more',
+        )
+    for table, states, unseen, kinds in (
+        ("channel", policy.layout.channel_states, "the channel's state", '"constant" or "orbit"'),
+        ("queries", policy.layout.query_states, "when queries come", '"periodic"'),
+    ):
+        if states > 1:
+            raise scenario.error(
+                f"{table}.kind",
+                f"this policy must know {unseen}, which a sleeping RockBLOCK cannot observe; "
+                f'use a kind that a clock can tell, such as {kinds}, or node.radio = "custom"',
+            )
