@@ -1,1 +1,64 @@
-"""qaoi."""
+"""Schedule a sensor's satellite messages so that its data is freshest when it is read.
+
+    policy = qaoi.solve(qaoi.load("site.toml"))
+    qaoi.evaluate(policy).qaoi
+    qaoi.build(policy, "out/")
+
+The names in `__all__` are the public API; see docs/api.md. Each is imported on first use, so
+that commands which solve nothing load no compiler.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qaoi_codegen.build import build
+    from qaoi_offline.baselines import compare
+    from qaoi_offline.errors import CheckFailed, InputError, QaoiError
+    from qaoi_offline.metrics import Metrics, age_by_slots_since_query, evaluate
+    from qaoi_offline.policy import Policy
+    from qaoi_offline.scenario import Scenario, load
+    from qaoi_offline.simulation import simulate
+    from qaoi_offline.solver import solve
+
+_MODULES = {
+    "CheckFailed": "qaoi_offline.errors",
+    "InputError": "qaoi_offline.errors",
+    "Metrics": "qaoi_offline.metrics",
+    "Policy": "qaoi_offline.policy",
+    "QaoiError": "qaoi_offline.errors",
+    "Scenario": "qaoi_offline.scenario",
+    "age_by_slots_since_query": "qaoi_offline.metrics",
+    "build": "qaoi_codegen.build",
+    "compare": "qaoi_offline.baselines",
+    "evaluate": "qaoi_offline.metrics",
+    "load": "qaoi_offline.scenario",
+    "simulate": "qaoi_offline.simulation",
+    "solve": "qaoi_offline.solver",
+}
+
+__all__ = [
+    "CheckFailed",
+    "InputError",
+    "Metrics",
+    "Policy",
+    "QaoiError",
+    "Scenario",
+    "age_by_slots_since_query",
+    "build",
+    "compare",
+    "evaluate",
+    "load",
+    "simulate",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'qaoi' has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

@@ -1,7 +1,7 @@
 """The processes that a node lives in, as arrays. See docs/model.md for the order of events."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import TypeVar
@@ -97,6 +97,11 @@ class Energy:
         tokens, period = self.rate.as_integer_ratio()
         return (slots % period * tokens % period + tokens >= period).astype(float)
 
+    def wait_slots(self, link_share: float, success: float) -> int:
+        """Roughly the time between deliveries when every chance is used; 1 if there is none."""
+        deliveries = min(float(self.rate), link_share) * success
+        return math.ceil(1 / deliveries) if deliveries else 1
+
 
 @dataclass(frozen=True, eq=False)
 class StationaryModel:
@@ -109,6 +114,10 @@ class StationaryModel:
     loss: Floats
     queries: Chain
     is_query: NDArray[np.bool_]
+
+    def without_queries(self) -> "StationaryModel":
+        """The model of a node that is blind to queries: every slot counts alike."""
+        return replace(self, queries=Chain.cycle(1), is_query=np.array([True]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,10 +150,11 @@ class Layout:
     query_states: int = 1
 
     @classmethod
-    def of(cls, channel: Chain, queries: Chain, energy: Energy) -> "Layout":
+    def of(cls, channel: Chain, queries: Chain, energy: Energy, period: int = 1) -> "Layout":
+        """`period` is that of a policy with a clock of its own."""
         clocked = [chain.size for chain in (channel, queries) if chain.is_clocked]
         observed = [1 if chain.is_clocked else chain.size for chain in (channel, queries)]
-        return cls(math.lcm(energy.period, *clocked), *observed)
+        return cls(math.lcm(period, energy.period, *clocked), *observed)
 
     @property
     def size(self) -> int:

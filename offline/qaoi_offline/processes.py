@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import timedelta
 from fractions import Fraction
 
@@ -16,7 +17,14 @@ from qaoi_offline.scenario.calendar import ScheduleQueries
 from qaoi_offline.scenario.schema import UNIX_EPOCH
 
 # The key that sets the size of each kind's chain, for messages about limits.
-_SIZE_KEYS = {"periodic": "period", "uniform": "longest", "interval": "pmf", "markov": "transitions"}
+_SIZE_KEYS = {
+    "periodic": "period",
+    "uniform": "longest",
+    "interval": "pmf",
+    "markov": "transitions",
+}
+COUNTER_SLOTS = 200
+"""Where the time between queries has no bound, slots since a query are counted up to this."""
 
 
 def build_model(scenario: Scenario, slot_losses: Floats | None = None) -> Model:
@@ -46,7 +54,9 @@ def build_model(scenario: Scenario, slot_losses: Floats | None = None) -> Model:
     return CalendarModel(scenario.timeline, energy, tables.policy.max_age, loss, query_probability)
 
 
-def size_factors(scenario: Scenario, model: StationaryModel, joint_states: int) -> Mapping[str, int]:
+def size_factors(
+    scenario: Scenario, model: StationaryModel, joint_states: int
+) -> Mapping[str, int]:
     """`joint_states` under the scenario key that adds most to it, and the token counts."""
     tables = scenario.tables
     sizes = {
@@ -54,7 +64,10 @@ def size_factors(scenario: Scenario, model: StationaryModel, joint_states: int) 
         f"queries.{_SIZE_KEYS.get(tables.queries.kind, 'kind')}": model.queries.size,
         "energy.rate": model.energy.period,
     }
-    return {max(sizes, key=sizes.__getitem__): joint_states, "energy.bucket": model.energy.bucket + 1}
+    return {
+        max(sizes, key=sizes.__getitem__): joint_states,
+        "energy.bucket": model.energy.bucket + 1,
+    }
 
 
 def first_periodic_query(scenario: Scenario, queries: kinds.PeriodicQueries) -> int:
@@ -64,6 +77,21 @@ def first_periodic_query(scenario: Scenario, queries: kinds.PeriodicQueries) -> 
     timeline = scenario.timeline
     start_s = Fraction((timeline.start - UNIX_EPOCH) // timedelta(microseconds=1), 10**6)
     return math.floor(queries.offset - start_s / timeline.slot_s) % queries.period
+
+
+def with_query_counter(scenario: Scenario, model: StationaryModel) -> tuple[StationaryModel, int]:
+    """A model whose query state, divided by the number returned, is the slots since a query."""
+    if not isinstance(scenario.tables.queries, kinds.BernoulliQueries | kinds.MarkovQueries):
+        return model, 1
+    chain, counts = model.queries, np.arange(COUNTER_SLOTS)[:, None]
+    later = np.where(model.is_query[chain.successors], 0, np.minimum(counts + 1, COUNTER_SLOTS - 1))
+    counting = Chain.from_edges(
+        (counts * chain.size + chain.sources).ravel(),
+        (later * chain.size + chain.successors).ravel(),
+        np.tile(chain.probabilities, COUNTER_SLOTS),
+    )
+    is_query = np.tile(model.is_query, COUNTER_SLOTS)
+    return replace(model, queries=counting, is_query=is_query), chain.size
 
 
 def _require_small(scenario: Scenario, key: str, states: int) -> None:

@@ -1,24 +1,75 @@
 """Anderson acceleration of a fixed-point iteration (Walker and Ni, SIAM J. Numer. Anal. 2011)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from qaoi_offline.errors import CheckFailed
 from qaoi_offline.model import Floats
 
+Step = Callable[[Floats, bool], tuple[Floats, Floats, float]]
+"""Maps a point to its image, its weighted residual and the error to compare with a tolerance.
+
+The flag marks a restart. Only then may the map change its weights or its preconditioning.
+"""
+
+MAX_STEPS = 20_000
+_MEMORY = 100
 _HISTORY_BYTES = 96 * 2**20
 # A direction with less than this share outside the span of the others is rounding noise.
 _INDEPENDENCE = 1e-9
 
 
-class Anderson:
+class NotConverged(CheckFailed):
+    pass
+
+
+def fixed_point(step: Step, point: Floats, tolerance: float) -> Floats:
+    """Iterate until the error is within `tolerance`.
+
+    Acceleration can mislead where the map is only piecewise linear. When it stops making
+    progress, damped plain steps follow, which converge slowly but surely, and more each time.
+    """
+    anderson = _Anderson(len(point))
+    plain_steps, patience = 1, 12
+    taken, error = 0, math.inf
+    while taken < MAX_STEPS:
+        anderson.forget()
+        best, best_image, idle, run = math.inf, point, 0, 0
+        while idle < patience and taken < MAX_STEPS:
+            image, residual, error = step(point, run == 0)
+            taken, run = taken + 1, run + 1
+            if error <= tolerance:
+                return image
+            length = _norm(residual)
+            idle = 0 if length < 0.99 * best else idle + 1
+            if length < best:
+                best, best_image = length, (point + image) / 2
+            elif not length < 10 * best:
+                break
+            point = anderson.propose(image, residual)
+        point = best_image
+        for count in range(plain_steps):
+            image, _, error = step(point, count == 0)
+            if error <= tolerance:
+                return image
+            point = 0.3 * point + 0.7 * image
+        taken += plain_steps
+        plain_steps, patience = math.ceil(1.3 * plain_steps), patience + 4
+    raise NotConverged(
+        f"the error is {error:.1g} after {taken:,} sweeps, and {tolerance:g} is needed"
+    )
+
+
+class _Anderson:
     """Proposes the mix of past images whose residual is least. On a linear map this is GMRES.
 
     Differences of residuals are kept orthonormal, so no least-squares problem is ever formed.
     """
 
-    def __init__(self, size: int, memory: int) -> None:
-        memory = max(3, min(memory, _HISTORY_BYTES // (16 * size)))
+    def __init__(self, size: int) -> None:
+        memory = max(3, min(_MEMORY, _HISTORY_BYTES // (16 * size)))
         self._residual_steps = np.empty((memory, size))
         self._image_steps = np.empty((memory, size))
         self._count = 0
@@ -37,12 +88,12 @@ class Anderson:
     def _remember(self, image_step: Floats, residual_step: Floats) -> None:
         if self._count == len(self._image_steps):
             self._count = 0
-        full_length = norm(residual_step)
+        full_length = _norm(residual_step)
         for _ in range(2):  # The second pass removes what rounding left of the first.
             overlaps = self._overlaps(residual_step)
             residual_step -= _mix(overlaps, self._residual_steps)
             image_step -= _mix(overlaps, self._image_steps)
-        length = norm(residual_step)
+        length = _norm(residual_step)
         if length <= _INDEPENDENCE * full_length:
             self._count = 0
             return
@@ -61,5 +112,5 @@ def _mix(weights: Floats, rows: Floats) -> Floats:
     return mixed
 
 
-def norm(vector: Floats) -> float:
+def _norm(vector: Floats) -> float:
     return math.sqrt(np.einsum("n,n->", vector, vector))

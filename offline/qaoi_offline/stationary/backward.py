@@ -13,6 +13,7 @@ from qaoi_offline.model import Floats, Ints
 from qaoi_offline.stationary.environment import Dynamics
 
 FRESH, CAPPED = 0, 1
+ROUNDING = 1e-12
 
 
 @compiled
@@ -79,6 +80,27 @@ def sweep(
 
 
 @compiled
+def settle_cap(
+    dynamics: Dynamics, discount: float, gain: Floats, cap: int, steps: int, values: Floats
+) -> None:
+    """Improve the capped values alone, by `steps` slots back in time."""
+    groups, _, _, _, success, _, queries = dynamics
+    period, width = len(groups) - 1, values.shape[2]
+    capped = values[CAPPED]
+    missed, delivered = np.empty_like(capped), np.empty_like(capped)
+    _expect(dynamics, discount, 0, len(capped), values[FRESH], delivered)
+    for step in range(steps, 0, -1):
+        first, last = groups[step % period], groups[step % period + 1]
+        _expect(dynamics, discount, first, last, capped, missed)
+        for state in range(first, last):
+            cost, chance = queries[state] * cap - gain[state], success[state]
+            capped[state, 0] = cost + missed[state, 0]
+            for left in range(width - 1):
+                send = missed[state, left] + chance * (delivered[state, left] - missed[state, left])
+                capped[state, left + 1] = cost + min(send, missed[state, left + 1])
+
+
+@compiled
 def _copy(source: Floats, target: Floats, first: int, last: int) -> None:
     for state in range(first, last):
         for tokens in range(source.shape[1]):
@@ -125,9 +147,6 @@ def decide(
             _copy(later, values[CAPPED], 0, states)
     _copy(later, values[FRESH], 0, states)
     return _record_from_age_one(sending, points, count)
-
-
-ROUNDING = 1e-12
 
 
 @compiled

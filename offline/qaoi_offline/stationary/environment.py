@@ -1,6 +1,5 @@
 """The part of the state that the node cannot influence: channel, queries and refill phase."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qaoi_offline import limits
-from qaoi_offline.model import Chain, Floats, Ints, Layout, StationaryModel
+from qaoi_offline.model import Chain, Energy, Floats, Ints, Layout, StationaryModel
 from qaoi_offline.processes import size_factors
 from qaoi_offline.scenario import Scenario
 
@@ -42,8 +41,7 @@ class Environment:
     @classmethod
     def of(cls, scenario: Scenario, model: StationaryModel, period: int = 1) -> "Environment":
         """`period` is that of a policy with a clock of its own."""
-        layout = Layout.of(model.channel, model.queries, model.energy)
-        layout = replace(layout, period=math.lcm(layout.period, period))
+        layout = Layout.of(model.channel, model.queries, model.energy, period)
         factors = size_factors(scenario, model, layout.size)
         limits.require_at_most(scenario, limits.MAX_LAYER_STATES, "states of one age", factors)
         channel, queries = (
@@ -112,6 +110,15 @@ class Environment:
             members = self.classes == label
             shares[members] = weight * stationary_distribution(matrix[members][:, members])
         return shares
+
+    def wait_slots(self, energy: Energy) -> int:
+        """Roughly the time between deliveries. Only the speed of a solve depends on it."""
+        success = self.dynamics.success
+        link_share = float(self.occupancy[success > 0].sum())
+        if link_share == 0:
+            return 1
+        wait_slots = energy.wait_slots(link_share, (self.occupancy * success).sum() / link_share)
+        return min(wait_slots, limits.MAX_AGE_SLOTS)
 
     def every_class_has(self, values: Floats) -> bool:
         return set(self.classes[values > 0].tolist()) >= set(range(self.classes.max() + 1))

@@ -1,0 +1,104 @@
+"""The exact long-run distribution of the age under a stationary policy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qaoi_offline import limits
+from qaoi_offline.errors import Unbounded
+from qaoi_offline.model import Floats, Ints
+from qaoi_offline.policy import Policy
+from qaoi_offline.stationary import forward
+from qaoi_offline.stationary.anderson import fixed_point
+from qaoi_offline.stationary.backward import CAPPED, FRESH
+from qaoi_offline.stationary.environment import Environment
+
+_TOLERANCE = 1e-12
+# Mass below this is what the iteration leaves behind in transient states.
+_NOISE = 1e-9
+
+
+def long_run(policy: Policy, environment: Environment, labels: Ints) -> tuple[Floats, float]:
+    """The share of slots by the joint state's label and by age; and the sends per slot."""
+    wait_slots = environment.wait_slots(policy.model.energy)
+    if policy.model.max_age is not None:
+        return _Flow(policy, environment, labels, policy.model.max_age, wait_slots).averages()
+    # Mass is followed only while it matters, so a generous cap costs nothing.
+    cap = int(policy.rules.switches.max(initial=0)) + 100 * wait_slots
+    while True:
+        cap = min(cap, limits.MAX_AGE_SLOTS)
+        shares, send_rate = _Flow(policy, environment, labels, cap, wait_slots).averages()
+        if shares[:, cap].sum() * cap <= _NOISE:
+            return shares, send_rate
+        if cap == limits.MAX_AGE_SLOTS:
+            raise Unbounded(
+                f"{policy.scenario.path}: policy.max_age: ages pass the limit of {cap:,} slots; "
+                "set it, or use longer slots"
+            )
+        cap *= 8
+
+
+class _Flow:
+    """The chain seen once a sweep. Long-run averages are ratios of what happens in between."""
+
+    def __init__(
+        self, policy: Policy, environment: Environment, labels: Ints, cap: int, wait_slots: int
+    ) -> None:
+        self._policy, self._environment, self._labels = policy, environment, labels
+        first_rows = environment.positions(policy.layout) * policy.rules.bucket
+        self._lookup = forward.Lookup(first_rows, policy.rules.offsets, policy.rules.switches)
+        self._cap_steps = max(cap // 4, 4 * wait_slots)
+        self._shape = (2, environment.size, policy.rules.bucket + 1)
+        self._visits = np.zeros((labels.max() + 1, cap + 1))
+
+    def averages(self) -> tuple[Floats, float]:
+        shares, send_rate, weights = np.zeros_like(self._visits), 0.0, 0.0
+        for mass in self._classes(self._limit()):
+            weight = mass.sum()
+            if (
+                self._policy.model.max_age is None
+                and mass[FRESH].sum() < _NOISE * mass[CAPPED].sum()
+            ):
+                raise Unbounded(
+                    f"{self._policy.scenario.path}: policy.max_age: the age is unbounded, because "
+                    "this policy can stop delivering for good; set it to saturate the age"
+                )
+            self._visits[:] = 0
+            _, sends = self._sweep(mass)
+            slots = self._visits.sum()
+            shares += self._visits * (weight / slots)
+            send_rate += sends * weight / slots
+            weights += weight
+        return shares / weights, send_rate / weights
+
+    def _sweep(self, mass: Floats) -> tuple[Floats, float]:
+        dynamics = self._environment.dynamics
+        return forward.sweep(
+            dynamics, self._lookup, self._cap_steps, mass, self._labels, self._visits
+        )
+
+    def _limit(self) -> Floats:
+        """Acceleration mixes iterates with weights that sum to 1, so each class keeps its due."""
+
+        def step(mass: Floats, is_restart: bool) -> tuple[Floats, Floats, float]:
+            image = self._sweep(mass.reshape(self._shape))[0].ravel()
+            residual = image - mass
+            return image, residual, float(np.abs(residual).sum())
+
+        start = np.zeros(self._shape)
+        start[FRESH, self._environment.chain.start, -1] = 1
+        return np.maximum(fixed_point(step, start.ravel(), _TOLERANCE), 0).reshape(self._shape)
+
+    def _classes(self, mass: Floats) -> Iterator[Floats]:
+        """Split the limit by recurrent class, since each has a sweep of its own mean length."""
+        while mass.sum() > _NOISE:
+            reached = np.zeros(self._shape, dtype=bool)
+            reached.flat[mass.argmax()] = True
+            newly = reached
+            while newly.any() and mass[~reached].sum() > _NOISE:
+                newly = (self._sweep(newly.astype(float))[0] > 0) & ~reached
+                reached |= newly
+            if mass[~reached].sum() <= _NOISE:
+                reached[:] = True
+            yield np.where(reached, mass, 0)
+            mass = np.where(reached, 0, mass)

@@ -1,0 +1,88 @@
+"""`qaoi solve`"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+from qaoi.cli.common import format_age, print_json, print_table, qaoi_command, scenario_argument
+
+if TYPE_CHECKING:
+    from qaoi_offline.metrics import Metrics
+    from qaoi_offline.policy import Policy
+    from qaoi_offline.scenario import Scenario
+
+
+@qaoi_command
+@scenario_argument
+@click.option(
+    "--method",
+    type=click.Choice(["structured", "textbook"]),
+    default="structured",
+    show_default=True,
+    help="textbook is plain policy iteration, as a reference for small stationary models.",
+)
+def command(scenario: "Scenario", method: str, as_json: bool) -> None:
+    """Find the optimal policy, and show what it achieves beside the baselines."""
+    from qaoi_offline.baselines import BASELINES, compare
+    from qaoi_offline.metrics import evaluate
+    from qaoi_offline.solver import solve
+
+    policy = solve(scenario, method)
+    metrics, baselines = evaluate(policy), compare(policy)
+    assert policy.certificate is not None
+    if as_json:
+        print_json(
+            {
+                **metrics.summary(),
+                "slot_s": float(scenario.timeline.slot_s),
+                "gap": policy.certificate.gap_slots,
+                "age_cap": policy.certificate.age_cap,
+                "baselines": {name: each and each.summary() for name, each in baselines.items()},
+            }
+        )
+        return
+    click.echo(_heading(policy) + "\n")
+    _print_comparison(scenario, {"optimal": metrics, **baselines})
+    click.echo()
+    print_table(None, list(BASELINES.items()), text_columns=2)
+    click.echo(
+        f"\nWithin {policy.certificate.gap_slots:.0e} slots of the optimum. The age cap of "
+        f"{policy.certificate.age_cap:,} slots is reached with probability {metrics.cap_mass:.1g}."
+    )
+
+
+def _heading(policy: "Policy") -> str:
+    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.units import format_seconds
+
+    scenario, timeline = policy.scenario, policy.scenario.timeline
+    settings = scenario.tables.policy
+    goal = "least age at query" if settings.objective == "qaoi" else "least age over all slots"
+    if settings.discount is not None:
+        goal += f", discounted by {settings.discount:g}"
+    span = "long-run figures"
+    if scenario.is_calendar:
+        span = f"{iso_utc(timeline.start)} to {iso_utc(timeline.end)}"
+    return f"{scenario.path}: {goal}\nSlots of {format_seconds(float(timeline.slot_s))}, {span}"
+
+
+def _print_comparison(scenario: "Scenario", results: Mapping[str, "Metrics | None"]) -> None:
+    from qaoi_offline.metrics import PERCENTILES
+
+    header = ["policy", "age at query", *(f"p{p}" for p in PERCENTILES), "age overall", "sends/day"]
+    slot_s, rows = float(scenario.timeline.slot_s), []
+    for name, metrics in results.items():
+        if metrics is None:
+            rows.append([name, *["-"] * (len(header) - 1)])
+            continue
+        rows.append(
+            [
+                name,
+                format_age(metrics.qaoi, slot_s),
+                *(str(metrics.qaoi_distribution.percentile(p)) for p in PERCENTILES),
+                f"{metrics.aoi:.2f}",
+                f"{metrics.tx_rate * scenario.timeline.slots_per_day:.1f}",
+            ]
+        )
+    print_table(header, rows)
