@@ -1,0 +1,176 @@
+"""A connection to a board's raw REPL, through mpremote, on which nothing waits for ever."""
+
+import errno
+import io
+import struct
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+
+from mpremote.transport import TransportError, TransportExecError
+from mpremote.transport_serial import SerialTransport
+from serial import SerialException, SerialTimeoutException
+
+from qaoi_flash.ports import find_port, why_closed
+from qaoi_offline.errors import CheckFailed, InputError
+
+ANSWER_TIMEOUT_S = 10.0
+
+_CTRL_A, _CTRL_C, _CTRL_D = b"\x01", b"\x03", b"\x04"
+_RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n"
+_SOFT_REBOOT = b"soft reboot\r\n"
+_KNOCK_INTERVAL_S = 0.1
+_LEAST_PATIENCE_S = 0.5  # The program that had the port may be just closing it.
+_UNPLUGGED = (errno.EIO, errno.ENXIO, errno.ENODEV)
+
+
+class BoardLost(CheckFailed):
+    """A board whose port was open has stopped answering, or has vanished."""
+
+
+class Connection(SerialTransport):  # type: ignore[misc]
+    """mpremote's transport, with a deadline on every read and write."""
+
+    def __init__(self, port: str) -> None:
+        super().__init__(port)
+        self.port = port
+        self.serial.timeout = self.serial.write_timeout = ANSWER_TIMEOUT_S
+
+    def take_over(self, deadline_s: float) -> bool:
+        """Stop the running program and soft-reset into the raw REPL; False if nothing answers."""
+        if not self._knock(deadline_s):
+            return False
+        self.in_raw_repl = True
+        self.serial.write(_CTRL_D)
+        self._expect(_SOFT_REBOOT)
+        self._expect(_RAW_BANNER)
+        return True
+
+    def _knock(self, deadline_s: float) -> bool:
+        """Ask again and again, where mpremote asks once.
+
+        Opening the port resets some boards, and one in deep sleep listens only as it wakes.
+        """
+        heard = b""
+        while time.monotonic() < deadline_s:
+            self.serial.write(b"\r" + _CTRL_C + b"\r" + _CTRL_A)
+            next_knock_s = time.monotonic() + _KNOCK_INTERVAL_S
+            while time.monotonic() < next_knock_s:
+                heard = heard[-len(_RAW_BANNER) :] + self.serial.read(self.serial.in_waiting)
+                if _RAW_BANNER in heard:
+                    self._pass_earlier_answers()
+                    return True
+                time.sleep(0.002)
+        return False
+
+    def _pass_earlier_answers(self) -> None:
+        """Read on to the answer of a command, as several knocks may each get a banner."""
+        self.serial.write(b"print(end='qaoi'+'?')" + _CTRL_D)
+        self._expect(b"qaoi?" + _CTRL_D + _CTRL_D)
+
+    def _expect(self, ending: bytes) -> None:
+        if not self.read_until(1, ending).endswith(ending):
+            raise TransportError(f"no {ending!r} from the board")
+
+    def read_until(
+        self,
+        min_num_bytes: int,
+        ending: bytes,
+        timeout: float | None = None,
+        data_consumer: Callable[[bytes], None] | None = None,
+        timeout_overall: float | None = None,
+    ) -> bytes:
+        # mpremote limits only the gap between bytes, so a chatty program would hold it for ever.
+        limit_s = timeout_overall or ANSWER_TIMEOUT_S
+        return bytes(super().read_until(min_num_bytes, ending, limit_s, data_consumer, limit_s))
+
+    def exec_raw_no_follow(self, command: str | bytes) -> None:
+        # mpremote prints what it cannot understand, which would spoil --json.
+        with redirect_stdout(io.StringIO()):
+            try:
+                super().exec_raw_no_follow(command)
+            except struct.error:
+                raise TransportError("the answer broke off") from None
+
+    def hand_back(self) -> None:
+        """Start main.py again, by a soft reset: a hard one would cost an RP2040 its clock."""
+        self.serial.write(b"\r" + _CTRL_C)
+        self.exit_raw_repl()
+        self.serial.write(_CTRL_D)
+        # Closing the port too early can drop those bytes.
+        self.serial.timeout = 0.1
+        self.read_until(1, _SOFT_REBOOT, timeout_overall=2.0)
+
+
+@contextmanager
+def connect(port: str | None = None, wait_s: float = 0.0) -> Iterator[Connection]:
+    """Hold a board in its raw REPL, freshly soft-reset; it runs its main.py again afterwards.
+
+    Without `port`, the only board plugged in is used. `wait_s` is how long to keep trying for a
+    board that is absent or asleep. Every failure of the port or the board is a `CheckFailed`.
+    """
+    board = _reach(port, wait_s)
+    try:
+        with _plain_failures(board.port):
+            yield board
+    finally:
+        # Also after a failure: a node left in its REPL would never send again.
+        with suppress(OSError):
+            board.hand_back()
+        board.serial.close()
+
+
+def _reach(port: str | None, wait_s: float) -> Connection:
+    started_s = time.monotonic()
+    patience_s = max(wait_s, _LEAST_PATIENCE_S)
+    while True:
+        try:
+            return _enter(port or find_port())
+        except CheckFailed as failure:
+            if isinstance(failure, BoardLost):
+                # Ctrl-C makes a node reset, to stop its watchdog, and a USB port then comes back.
+                patience_s = max(patience_s, ANSWER_TIMEOUT_S)
+            if time.monotonic() - started_s >= patience_s:
+                raise
+            time.sleep(_KNOCK_INTERVAL_S)
+
+
+def _enter(port: str) -> Connection:
+    try:
+        board = Connection(port)
+    except TransportError:
+        raise CheckFailed(f"{port}: {why_closed(port)}") from None
+    except ValueError as error:
+        raise InputError(f"--port {port}: {error}; name a serial port") from None
+    try:
+        with _plain_failures(port):
+            if not board.take_over(time.monotonic() + ANSWER_TIMEOUT_S):
+                raise CheckFailed(
+                    f"{port}: no MicroPython answered in {ANSWER_TIMEOUT_S:g} s; check that this "
+                    "is the board's port, and if the node is asleep, reset it or use --wait"
+                )
+    except BaseException:
+        board.serial.close()
+        raise
+    return board
+
+
+@contextmanager
+def _plain_failures(port: str) -> Iterator[None]:
+    try:
+        yield
+    except TransportExecError as error:
+        last_line = error.error_output.strip().rpartition("\n")[2]
+        raise CheckFailed(f"{port}: the board raised {last_line}") from error
+    except (TransportError, SerialTimeoutException) as error:
+        raise BoardLost(
+            f"{port}: the board stopped answering; it may have been reset, so check its power "
+            "and try again"
+        ) from error
+    except OSError as error:
+        if not isinstance(error, SerialException) and error.errno not in _UNPLUGGED:
+            raise
+        raise BoardLost(
+            f"{port}: the board was unplugged, or another program took the port; "
+            "check the cable and try again"
+        ) from error

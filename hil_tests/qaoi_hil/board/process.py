@@ -1,0 +1,99 @@
+"""One life of the interpreter, from a reset to the next."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from qaoi_hil.board.storage import Storage
+from qaoi_hil.board.terminal import read_waiting
+
+_ON_BOARD = Path(__file__).with_name("on_board")
+
+
+class ProcessGroup:
+    """A group whose members die when this process does, even by SIGKILL.
+
+    Its leader waits for the end of a pipe that only we hold, then kills the group.
+    """
+
+    def __init__(self) -> None:
+        self._leader = subprocess.Popen(
+            ["/bin/sh", "-c", "read line; kill -s KILL 0"], stdin=subprocess.PIPE, process_group=0
+        )
+        self.id = self._leader.pid
+
+    def close(self) -> None:
+        self._leader.kill()
+        self._leader.communicate()
+
+
+class Process:
+    """The interpreter, with its REPL on pipes and its hardware behind `requests`.
+
+    Pipes, because on a terminal the unix port discards input whenever code starts or ends.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        group: ProcessGroup,
+        storage: Storage,
+        settings: Mapping[str, object],
+    ) -> None:
+        self.requests, board_end = socket.socketpair(type=socket.SOCK_DGRAM)
+        self._unread, self._input = os.pipe()
+        self.output, output_end = os.pipe()
+        os.set_blocking(self._input, False)
+        settings = {**settings, "link_fd": board_end.fileno(), "storage_fd": storage.fileno()}
+        start = (
+            f"__import__('sys').path[:] = [{str(_ON_BOARD)!r}]; "
+            f"__import__('power_on').start(**{settings!r})"
+        )
+        with board_end, open(output_end, "wb") as output:
+            self._process = subprocess.Popen(
+                [*command, "-i", "-c", start],
+                stdin=self._unread,
+                stdout=output,
+                stderr=output,
+                pass_fds=(board_end.fileno(), storage.fileno()),
+                # With a HOME, the REPL would keep its history there.
+                env={name: value for name, value in os.environ.items() if name != "HOME"},
+                process_group=group.id,
+            )
+
+    def write(self, data: bytes) -> None:
+        """Feed the REPL's input. What a full buffer cannot take is lost, as on a UART."""
+        with suppress(BlockingIOError):
+            os.write(self._input, data)
+
+    def catches_interrupts(self) -> bool | None:
+        """Whether code is running with Ctrl-C enabled, or None where the system does not tell."""
+        try:
+            status = Path(f"/proc/{self._process.pid}/status").read_text()
+        except OSError:
+            return None
+        caught = re.search(r"SigCgt:\s*(\w+)", status)
+        return bool(int(caught[1], 16) >> (signal.SIGINT - 1) & 1) if caught else None
+
+    def interrupt(self) -> None:
+        self._process.send_signal(signal.SIGINT)
+
+    def wait(self) -> int:
+        return self._process.wait()
+
+    def end(self) -> tuple[bytes, bytes]:
+        """Stop it dead. Returns the input that it had not read, and its last output."""
+        self._process.kill()
+        self._process.wait()
+        self.requests.close()
+        os.close(self._input)
+        os.set_blocking(self.output, False)
+        remains = read_waiting(self._unread), read_waiting(self.output)
+        os.close(self._unread)
+        os.close(self.output)
+        return remains
