@@ -1,0 +1,90 @@
+"""Policy -> bundle: pack, render, compile, check, and only then write."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from qaoi_codegen import archive
+from qaoi_codegen.bundle import COMPILED_FOLDER, FALLBACK_FILE, POLICY_FILE, SOURCE_FOLDER, Bundle
+from qaoi_codegen.check import check_table
+from qaoi_codegen.compiler import mpy_version
+from qaoi_codegen.fallback import fallback_for
+from qaoi_codegen.feasibility import check_deployable
+from qaoi_codegen.folder import bundle_to_replace, write_folder
+from qaoi_codegen.manifest import FORMAT, MANIFEST, Manifest, Prediction, digest
+from qaoi_codegen.modules import Module, firmware_modules, page_modules, plan_modules, render
+from qaoi_codegen.packing import pack
+from qaoi_offline.metrics import evaluate
+from qaoi_offline.model import CalendarModel
+from qaoi_offline.policy import Policy
+
+
+def build(policy: Policy, folder: str | Path) -> Bundle:
+    """Write the bundle for `policy` to `folder`, replacing an earlier bundle there."""
+    folder = Path(folder)
+    check_deployable(policy)
+    bundle_to_replace(folder)
+
+    fallback = fallback_for(policy)
+    table, fallback_table = pack(policy.rules, "qaoi_t"), pack(fallback.rules, "qaoi_f")
+    pages, fallback_pages = page_modules(table), page_modules(fallback_table)
+    decisions_checked = check_table(policy.rules, table, pages)
+    decisions_checked += check_table(fallback.rules, fallback_table, fallback_pages)
+    modules = [*pages, *fallback_pages, *firmware_modules()]
+    plan_id, plans = plan_modules(policy, table, fallback_table, modules)
+    modules += plans
+
+    document, files = archive.store_scenario(policy.scenario)
+    files |= _board_files(modules, plan_id)
+    files[POLICY_FILE] = archive.store_policy(policy)
+    files[FALLBACK_FILE] = archive.store_policy(fallback)
+
+    metrics, timeline = evaluate(policy), policy.model.timeline
+    calendar = policy.model if isinstance(policy.model, CalendarModel) else None
+    manifest = Manifest(
+        format=FORMAT,
+        plan_id=plan_id,
+        valid_from=timeline.start if calendar else None,
+        valid_until=timeline.end if calendar else None,
+        slot_s=int(timeline.slot_s),
+        passes=_count_passes(calendar) if calendar else None,
+        predicted=Prediction(qaoi=metrics.qaoi, aoi=metrics.aoi, tx_rate=metrics.tx_rate),
+        mpy_version=mpy_version(plans[0].compiled),
+        table_bytes=sum(len(page.compiled) for page in (*pages, *fallback_pages)),
+        bundle_bytes=sum(len(module.compiled) for module in modules),
+        decisions_checked=decisions_checked,
+        scenario=document,
+        hashes={},
+    )
+    files["README.md"] = render("README.md", manifest=manifest)
+    hashes = {name: digest(files[name]) for name in sorted(files)}
+    files[MANIFEST] = manifest.model_copy(update={"hashes": hashes}).to_bytes()
+    write_folder(folder, files)
+    return Bundle.open(folder)
+
+
+def _board_files(modules: Sequence[Module], plan_id: str) -> dict[str, bytes]:
+    """Both forms of each module, and what `mpremote mip install` needs for either."""
+    sources = {f"{module.stem}.py": module.source for module in modules}
+    compiled = {f"{module.stem}.mpy": module.compiled for module in modules}
+    return {
+        **{SOURCE_FOLDER + name: content for name, content in sources.items()},
+        **{COMPILED_FOLDER + name: content for name, content in compiled.items()},
+        "package.json": _package(list(compiled), COMPILED_FOLDER, plan_id),
+        f"{SOURCE_FOLDER}package.json": _package(list(sources), "", plan_id),
+        "main.py": render("main.py"),
+        # Git must not change line endings in a bundle that someone commits.
+        ".gitattributes": b"* -text\n",
+    }
+
+
+def _package(names: Sequence[str], folder: str, plan_id: str) -> bytes:
+    urls = [[name, folder + name] for name in names]
+    return json.dumps({"version": plan_id, "urls": urls}, indent=2).encode() + b"\n"
+
+
+def _count_passes(calendar: CalendarModel) -> int:
+    has_link = (calendar.loss < 1).astype(np.int8)
+    return int((np.diff(has_link, prepend=0) == 1).sum())

@@ -1,0 +1,87 @@
+"""A built bundle: all that flashing and testing need. Opening one loads no solver."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qaoi_codegen.manifest import MANIFEST, Manifest, damaged, digest
+
+if TYPE_CHECKING:
+    from qaoi_offline.policy import Policy
+
+SOURCE_FOLDER, COMPILED_FOLDER = "source/", "compiled/"
+SCENARIO_FILE, POLICY_FILE, FALLBACK_FILE = "scenario.toml", "policy.npz", "fallback.npz"
+_ESSENTIAL_FILES = (
+    SCENARIO_FILE,
+    POLICY_FILE,
+    FALLBACK_FILE,
+    f"{SOURCE_FOLDER}qaoi_plan.py",
+    f"{COMPILED_FOLDER}qaoi_plan.mpy",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """It holds its files' content, so it stays whole if the folder is rebuilt meanwhile."""
+
+    folder: Path
+    manifest: Manifest = field(repr=False)
+    _files: Mapping[str, bytes] = field(repr=False)
+
+    @classmethod
+    def open(cls, folder: str | Path) -> "Bundle":
+        """Read a bundle, checking its format number and the hash of each file."""
+        folder = Path(folder)
+        manifest = Manifest.read(folder)
+        for name in _ESSENTIAL_FILES:
+            if name not in manifest.hashes:
+                raise damaged(folder / MANIFEST, f"hashes: {name} is not listed")
+        files = {}
+        for name, expected in manifest.hashes.items():
+            path = folder / name
+            if not path.is_file():
+                raise damaged(path, "missing")
+            files[name] = path.read_bytes()
+            if digest(files[name]) != expected:
+                raise damaged(path, "changed since it was built")
+        return cls(folder, manifest, files)
+
+    @property
+    def plan_id(self) -> str:
+        return self.manifest.plan_id
+
+    @property
+    def valid_from(self) -> datetime | None:
+        return self.manifest.valid_from
+
+    @property
+    def valid_until(self) -> datetime | None:
+        """When the fallback takes over; None for a stationary plan."""
+        return self.manifest.valid_until
+
+    def board_files(self, compiled: bool) -> dict[str, bytes]:
+        """Plan, pages and firmware as .mpy or as .py, by their path on the board."""
+        folder, suffix = (COMPILED_FOLDER, ".mpy") if compiled else (SOURCE_FOLDER, ".py")
+        return {
+            name.removeprefix(folder): content
+            for name, content in sorted(self._files.items())
+            if name.startswith(folder) and name.endswith(suffix)
+        }
+
+    @cached_property
+    def policy(self) -> "Policy":
+        """The solver's policy. It owes nothing to the tables, so it can judge them."""
+        from qaoi_codegen import archive
+
+        scenario = archive.restore_scenario(self.folder, self._files)
+        return archive.restore_policy(scenario, self._files[POLICY_FILE])
+
+    @cached_property
+    def fallback(self) -> "Policy":
+        """What the node follows without a plan. Its position is `slot % layout.period`."""
+        from qaoi_codegen import archive
+
+        return archive.restore_fallback(self.policy.scenario, self._files[FALLBACK_FILE])

@@ -1,0 +1,113 @@
+"""The policy that a node follows when it has no usable plan. It needs no pass times.
+
+It is the solver's policy for a constant channel with the scenario's mean loss. To keep that
+solve quick and its table small, it is made on a scale model of bounded size.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from qaoi_offline.model import CalendarModel, Ints, Layout, Model
+from qaoi_offline.policy import Policy, Rules
+from qaoi_offline.processes import build_model, first_periodic_query
+from qaoi_offline.scenario import Scenario, from_document
+from qaoi_offline.scenario.stationary import PeriodicQueries
+
+LONGEST_PERIOD_SLOTS = 20_000
+"""Queries further apart than this are ignored: the table would be mostly empty pages."""
+
+_MODEL_PERIOD_SLOTS = 40
+_MODEL_BUCKET = 20
+_MODEL_STATES = 500_000
+_LEAST_RATE = 1e-4
+_LEAST_SUCCESS = 0.01
+_MEAN_OVER_SLOTS = 1000
+
+
+def fallback_for(policy: Policy) -> Policy:
+    scenario, energy = policy.scenario, policy.model.energy
+    period, first_query = _query_rhythm(scenario)
+    # Two figures are enough, and let the sites of a fleet share a solve.
+    success = float(f"{max(1 - _mean_loss(policy.model), _LEAST_SUCCESS):.2g}")
+    loss = round(1 - success, 3)
+    by_lead = _thresholds(loss, period, float(energy.rate), energy.bucket)
+
+    thresholds = np.zeros((period, energy.bucket), np.int64)
+    thresholds[(first_query - np.arange(1, len(by_lead) + 1)) % period] = by_lead
+    constant = constant_scenario(scenario, loss, period, first_query)
+    return Policy(
+        constant, build_model(constant), Layout(period), Rules.from_thresholds(thresholds)
+    )
+
+
+def constant_scenario(scenario: Scenario, loss: float, period: int, first_query: int) -> Scenario:
+    """`scenario` as the fallback sees it."""
+    return scenario.with_values(
+        {
+            "channel": {"kind": "constant", "loss": loss},
+            "queries": {"kind": "periodic", "period": period, "offset": first_query},
+            "energy.refill": "random",
+            "policy": None,
+        }
+    )
+
+
+def _query_rhythm(scenario: Scenario) -> tuple[int, int]:
+    """The period of the queries to aim at, and the first one's slot. (1, 0) aims at every slot."""
+    queries = scenario.tables.queries
+    if (
+        scenario.is_calendar
+        and scenario.tables.policy.objective == "qaoi"
+        and isinstance(queries, PeriodicQueries)
+        and queries.period <= LONGEST_PERIOD_SLOTS
+    ):
+        return queries.period, first_periodic_query(scenario, queries)
+    return 1, 0
+
+
+def _mean_loss(model: Model) -> float:
+    if isinstance(model, CalendarModel) or model.channel.is_clocked:
+        return float(model.loss.mean())
+    chain = model.channel
+    states = np.zeros(chain.size)
+    states[chain.start] = 1
+    total = 0.0
+    for _ in range(_MEAN_OVER_SLOTS):
+        total += float(states @ model.loss)
+        flow = states[chain.sources] * chain.probabilities
+        states = np.bincount(chain.successors, flow, chain.size).astype(float)
+    return total / _MEAN_OVER_SLOTS
+
+
+@functools.lru_cache(maxsize=256)
+def _thresholds(loss: float, period: int, rate: float, bucket: int) -> Ints:
+    """Thresholds by slots to the next query - 1 and by tokens - 1. Earlier slots are silent.
+
+    On a constant channel only the last slots before a query are worth a token, so the model
+    leaves out the others and keeps the tokens that a period brings.
+    """
+    from qaoi_offline.solver import solve
+
+    model_period, model_bucket = min(period, _MODEL_PERIOD_SLOTS), min(bucket, _MODEL_BUCKET)
+    model_rate = min(max(rate * period / model_period, _LEAST_RATE), 1.0)
+    ample_age = 4 * model_period + round(8 / (model_rate * (1 - loss)))
+    document: dict[str, Any] = {
+        "channel": {"kind": "constant", "loss": loss},
+        "queries": {"kind": "periodic", "period": model_period},
+        "energy": {"rate": model_rate, "bucket": model_bucket},
+        "policy": {"max_age": min(ample_age, _MODEL_STATES // (model_period * model_bucket))},
+    }
+    rules = solve(from_document(document)).rules
+
+    thresholds = np.zeros((model_period, bucket), np.int64)
+    for lead in range(1, model_period + 1):
+        for tokens in range(1, model_bucket + 1):
+            # Later switch points are dropped, so that no age is too old to send.
+            if points := rules.switch_points(model_period - lead, tokens):
+                # The query would read this many whole periods and slots: put the gaps back.
+                periods, slots = divmod(points[0] + lead - 1, model_period)
+                thresholds[lead - 1, tokens - 1] = periods * period + slots + 1 - lead
+    thresholds[:, model_bucket:] = thresholds[:, model_bucket - 1 : model_bucket]
+    return thresholds

@@ -1,0 +1,86 @@
+"""manifest.json: what a bundle is, and the hash of each of its files."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
+
+from qaoi_offline.errors import InputError
+from qaoi_offline.files import InputFile
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+
+# No part is "..", a drive or holds a backslash, so none leads out of the bundle.
+_InnerPath = Annotated[str, Field(pattern=r"^\.?\w[\w.-]*(/\w[\w.-]*)*$")]
+
+
+class _Record(BaseModel):
+    # Unknown keys are ignored, so a later release may add some without a new format number.
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Prediction(_Record):
+    """The policy's exact metrics: ages in slots, and sends per slot."""
+
+    qaoi: float
+    aoi: float
+    tx_rate: float
+
+
+class Manifest(_Record):
+    format: int
+    plan_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    valid_from: AwareDatetime | None
+    valid_until: AwareDatetime | None
+    slot_s: int
+    passes: int | None
+    """A calendar's unbroken runs of slots with a link."""
+    predicted: Prediction
+    mpy_version: int
+    table_bytes: int
+    """The compiled pages of the table and of the fallback."""
+    bundle_bytes: int
+    """All compiled files: pages, plan and firmware."""
+    decisions_checked: int
+    scenario: dict[str, Any]
+    hashes: dict[_InnerPath, str]
+    """SHA-256 of every other file of the bundle."""
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        path = folder / MANIFEST
+        if not path.is_file():
+            problem = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+            raise InputError(
+                f"{folder}: not a bundle, as {problem}; make one with `qaoi build SCENARIO -o DIR`"
+            )
+        try:
+            document = json.loads(InputFile.read(path).text())
+        except (json.JSONDecodeError, RecursionError):
+            raise damaged(path, "not valid JSON") from None
+        number = document.get("format") if isinstance(document, dict) else None
+        if isinstance(number, int) and number != FORMAT:
+            raise InputError(
+                f"{path}: format: this qaoi reads format {FORMAT}, not {number}; "
+                "upgrade qaoi, or build the bundle again in a new folder"
+            )
+        try:
+            return cls.model_validate(document)
+        except ValidationError as error:
+            details = error.errors()[0]
+            key = ".".join(map(str, details["loc"])) or "its content"
+            raise damaged(path, f"{key}: {details['msg'].lower()}") from None
+
+    def to_bytes(self) -> bytes:
+        return self.model_dump_json(indent=2).encode() + b"\n"
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def damaged(path: Path, problem: str) -> InputError:
+    return InputError(f"{path}: {problem}; the bundle is damaged, so build it again")

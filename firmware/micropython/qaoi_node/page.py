@@ -1,0 +1,101 @@
+# One page of a threshold table, unpacked into RAM. docs/bundle.md gives the format.
+# This file stays small enough for MicroPython 1.9.2 to compile in a 9 KB heap.
+
+from array import array
+
+
+class Page:
+    # A position with b tokens has the cell `cells[lines[position - first] + b]`: the age from
+    # which to send, 0 for never, or minus the index of a list of switch points that ends in 0.
+    # Line 0 is all zeros, and serves every position that never sends.
+
+    def __init__(self, span: int, bucket: int, cells: int, cell_bytes: int) -> None:
+        self.span = span
+        self.bucket = bucket
+        self.lines = array("H", bytes(2 * span))
+        self.cells = array("h" if cell_bytes == 2 else "i", bytes(cell_bytes * cells))
+        self.first = self.end = 0
+
+    def sends(self, position: int, age: int, tokens: int) -> bool:
+        if not self.first <= position < self.end:
+            self.turn_to(position)
+        if not tokens:
+            return False
+        cell = self.cells[self.lines[position - self.first] + tokens]
+        if cell >= 0:
+            return 0 < cell <= age
+        point = -cell
+        while 0 < self.cells[point] <= age:
+            point += 1
+        return (point + cell) & 1 == 1
+
+    def is_active(self, position: int) -> bool:
+        # Whether any age and number of tokens sends here.
+        if not self.first <= position < self.end:
+            self.turn_to(position)
+        return self.lines[position - self.first] != 0
+
+    def turn_to(self, position: int) -> None:
+        raise IndexError(position)
+
+    def unpack(self, data: bytes, first: int) -> None:
+        self.end = 0
+        self._bytes = iter(data)
+        self._free = self.bucket + 1
+        lines = self.lines
+        end = 0
+        while True:
+            code = self._number()
+            if not code:
+                break
+            start = end
+            end += code >> 2
+            if code & 3 == 0:  # silent positions
+                for index in range(start, end):
+                    lines[index] = 0
+            elif code & 3 == 1:  # new lines
+                for index in range(start, end):
+                    lines[index] = self._line()
+            else:  # positions that repeat earlier ones
+                distance = self._number()
+                for index in range(start, end):
+                    lines[index] = lines[index - distance]
+        del self._bytes
+        self.first = first
+        self.end = first + end
+
+    def _line(self) -> int:
+        index = self._free
+        self._free = end = index + self.bucket
+        cell = 0
+        while index < end:
+            code = self._number()
+            count = 1
+            if code & 1 == 0:
+                cell = code >> 1
+            elif code & 2:
+                cell = self._switch_points(code >> 2)
+            else:
+                count = code >> 2
+            for _ in range(count):
+                self.cells[index] = cell
+                index += 1
+        return end - self.bucket - 1
+
+    def _switch_points(self, count: int) -> int:
+        start = self._free
+        self._free += count + 1
+        age = 0
+        for index in range(start, start + count):
+            age += self._number()
+            self.cells[index] = age
+        self.cells[start + count] = 0
+        return -start
+
+    def _number(self) -> int:
+        number = 0
+        while True:
+            byte = next(self._bytes)
+            number = number << 7 | byte & 127
+            if byte < 128:
+                return number

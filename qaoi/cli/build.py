@@ -1,0 +1,77 @@
+"""`qaoi build`: solve a scenario and write its bundle."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qaoi.cli.common import (
+    PATH,
+    format_age,
+    print_json,
+    print_table,
+    qaoi_command,
+    scenario_argument,
+)
+
+if TYPE_CHECKING:
+    from qaoi_codegen.manifest import Manifest
+    from qaoi_offline.scenario import Scenario
+
+
+@qaoi_command
+@scenario_argument
+@click.option(
+    "-o", "--output", type=PATH, required=True, metavar="DIR", help="The bundle's folder."
+)
+def command(scenario: "Scenario", output: Path, as_json: bool) -> None:
+    """Write a bundle of tables and firmware, ready to flash and to test.
+
+    An earlier bundle in DIR is replaced, and what changed is shown.
+    """
+    from qaoi_codegen.build import build
+    from qaoi_codegen.folder import bundle_to_replace
+    from qaoi_offline.solver import solve
+
+    previous = bundle_to_replace(output)
+    manifest = build(solve(scenario), output).manifest
+    if as_json:
+        replaced = _summary(previous) if previous else None
+        print_json({"folder": str(output), **_summary(manifest), "previous": replaced})
+    else:
+        _print_outcome(output, manifest, previous)
+
+
+def _summary(manifest: "Manifest") -> dict[str, Any]:
+    return manifest.model_dump(mode="json", exclude={"scenario", "hashes"})
+
+
+def _print_outcome(folder: Path, manifest: "Manifest", previous: "Manifest | None") -> None:
+    now = _facts(manifest)
+    if previous is None or previous == manifest:
+        click.echo(f"Rebuilt {folder}; nothing changed." if previous else f"Built {folder}.")
+        print_table(None, [row for row in now.items() if row[1] != "-"], text_columns=2)
+    else:
+        click.echo(f"Replaced the bundle in {folder}.")
+        rows = [
+            (label, before, "unchanged" if before == now[label] else now[label])
+            for label, before in _facts(previous).items()
+            if (before, now[label]) != ("-", "-")
+        ]
+        print_table(("", "before", "now"), rows, text_columns=3)
+    click.echo(f"The tables match the policy in all {manifest.decisions_checked:,} checks.")
+
+
+def _facts(manifest: "Manifest") -> dict[str, str]:
+    from qaoi_offline.timeline import iso_utc
+
+    return {
+        "plan": manifest.plan_id,
+        "valid from": iso_utc(manifest.valid_from) if manifest.valid_from else "-",
+        "valid until": iso_utc(manifest.valid_until) if manifest.valid_until else "no expiry",
+        "passes": "-" if manifest.passes is None else f"{manifest.passes:,}",
+        "predicted age at query": format_age(manifest.predicted.qaoi, manifest.slot_s),
+        "messages a day": f"{manifest.predicted.tx_rate * 86400 / manifest.slot_s:,.1f}",
+        "table bytes": f"{manifest.table_bytes:,}",
+        "bytes on the board": f"{manifest.bundle_bytes:,}",
+    }
