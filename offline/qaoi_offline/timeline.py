@@ -24,6 +24,9 @@ class Timeline:
     def time_of(self, slot: int) -> datetime:
         return self.start + timedelta(seconds=float(slot * self.slot_s))
 
+    def slots_until(self, moment: datetime) -> Fraction:
+        return Fraction((moment - self.start) // timedelta(microseconds=1), 10**6) / self.slot_s
+
 
 def iso_utc(moment: datetime) -> str:
     """A UTC moment as 2026-07-24T00:00:00Z, with a fraction only where it has one."""

@@ -67,7 +67,7 @@ def _to_slots(value: Any, info: ValidationInfo) -> Any:
     return int(slots)
 
 
-def _to_probability(value: Any) -> float:
+def to_probability(value: Any) -> float:
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= 1:
         return float(value)
     try:
@@ -142,7 +142,7 @@ def _square(rows: list[list[float]]) -> list[list[float]]:
 Seconds = Annotated[Fraction, PlainValidator(_to_seconds)]
 Slots = Annotated[int, BeforeValidator(_to_slots)]
 PositiveSlots = Annotated[int, Field(ge=1), BeforeValidator(_to_slots)]
-Probability = Annotated[float, PlainValidator(_to_probability)]
+Probability = Annotated[float, PlainValidator(to_probability)]
 Rate = Annotated[Fraction, PlainValidator(_to_rate)]
 Moment = Annotated[datetime, PlainValidator(_to_utc)]
 File = Annotated[InputFile, PlainValidator(_to_file)]
