@@ -1,0 +1,100 @@
+"""The decision process as two sparse matrices over all states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qaoi_offline.model import Floats, Ints, Layout, StationaryModel
+from qaoi_offline.policy import Policy, Rules
+from qaoi_offline.stationary.environment import Environment, as_matrix
+from qaoi_offline.stationary.textbook.chain import MarkovChain
+
+Actions = NDArray[np.bool_]
+"""By state, whether to send."""
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """Exact long-run figures from the start state. The distributions are indexed by age."""
+
+    qaoi: float
+    aoi: float
+    tx_rate: float
+    qaoi_pmf: Floats
+    aoi_pmf: Floats
+
+
+class FlatProcess:
+    """States are numbered by age, then joint state, then tokens. Without a token, sending waits."""
+
+    def __init__(self, environment: Environment, bucket: int, max_age: int) -> None:
+        self._environment = environment
+        self._shape = (max_age, environment.size, bucket + 1)
+        older, self._joint, self.tokens = np.indices(self._shape).reshape(3, -1)
+        self.age = older + 1
+        self.is_query = environment.dynamics.queries[self._joint]
+        self.costs = self.age * self.is_query
+        self.start = environment.chain.start * (bucket + 1) + bucket
+
+        ages = np.arange(max_age)
+        ageing = _moves_to(np.minimum(ages + 1, max_age - 1))
+        reset = _moves_to(np.zeros_like(ages))
+        has_token = np.arange(bucket + 1) > 0
+        success = np.outer(environment.dynamics.success, has_token).ravel()
+        keeping, spending = self._within_an_age(spent=0), self._within_an_age(spent=1)
+        self.waiting = sparse.kron(ageing, keeping, "csr")
+        self.sending = sparse.kron(ageing, sparse.diags(1 - success) @ spending, "csr")
+        self.sending += sparse.kron(reset, sparse.diags(success) @ spending, "csr")
+
+    def _within_an_age(self, spent: int) -> Any:
+        """The transitions of joint state and tokens."""
+        bucket, arrival = self._shape[2] - 1, self._environment.dynamics.arrival
+        left = np.maximum(np.arange(bucket + 1) - spent, 0)
+        joint = as_matrix(self._environment.chain)
+        unchanged, refilled = _moves_to(left), _moves_to(np.minimum(left + 1, bucket))
+        without_arrival = sparse.kron(sparse.diags(1 - arrival) @ joint, unchanged, "csr")
+        return without_arrival + sparse.kron(sparse.diags(arrival) @ joint, refilled, "csr")
+
+    def transitions(self, sends: Actions) -> Any:
+        chosen = sparse.diags(sends.astype(float))
+        return chosen @ self.sending + (sparse.identity(len(sends)) - chosen) @ self.waiting
+
+    def rules(self, sends: Actions, layout: Layout) -> Rules:
+        changes = np.diff(sends.reshape(self._shape), axis=0, prepend=False).ravel()
+        bucket = self._shape[2] - 1
+        rows = self._positions(layout) * bucket + self.tokens - 1
+        return Rules.from_points(bucket, layout.size, rows[changes], self.age[changes])
+
+    def actions(self, policy: Policy) -> Actions:
+        states = np.column_stack((self._positions(policy.layout), self.age, self.tokens))
+        return np.array([policy.rules.sends(*state) for state in states.tolist()])
+
+    def _positions(self, layout: Layout) -> Ints:
+        return self._environment.positions(layout)[self._joint]
+
+
+def evaluate_flat(policy: Policy) -> LongRun:
+    """The figures of any stationary policy whose model has a `max_age`."""
+    model = policy.model
+    assert isinstance(model, StationaryModel) and model.max_age is not None
+    environment = Environment.of(policy.scenario, model, policy.layout.period)
+    process = FlatProcess(environment, model.energy.bucket, model.max_age)
+    sends = process.actions(policy)
+    shares = MarkovChain(process.transitions(sends)).occupancy(process.start)
+    at_query = shares * process.is_query / (shares @ process.is_query)
+    return LongRun(
+        qaoi=float(at_query @ process.age),
+        aoi=float(shares @ process.age),
+        tx_rate=float(shares @ sends),
+        qaoi_pmf=np.bincount(process.age, at_query).astype(float),
+        aoi_pmf=np.bincount(process.age, shares).astype(float),
+    )
+
+
+def _moves_to(successors: Ints) -> Any:
+    """The transition matrix of a deterministic step."""
+    size = len(successors)
+    return sparse.csr_matrix((np.ones(size), successors, np.arange(size + 1)), (size, size))

@@ -1,0 +1,94 @@
+"""Howard's policy iteration (Puterman, Markov Decision Processes, sections 6.4 and 9.2).
+
+Evaluate the policy exactly, switch every state whose other action is strictly better, and stop
+when none is. Under the long-run average a policy may have several recurrent classes, so an
+action is better if it leads to a lower gain or, at the same gain, to a lower relative value.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from qaoi_offline.errors import CheckFailed
+from qaoi_offline.model import Floats, Layout, StationaryModel
+from qaoi_offline.policy import Certificate, Policy
+from qaoi_offline.processes import size_factors
+from qaoi_offline.scenario import Scenario
+from qaoi_offline.stationary.environment import Environment
+from qaoi_offline.stationary.textbook.chain import MarkovChain
+from qaoi_offline.stationary.textbook.flat import Actions, FlatProcess
+
+MAX_STATES = 200_000
+MAX_TRANSITIONS = 4_000_000
+_MAX_ROUNDS = 500
+# Relative to the values compared. Anything closer is the rounding of a linear solve.
+_TIE = 1e-11
+
+
+def solve_textbook(scenario: Scenario, model: StationaryModel) -> Policy:
+    """The optimal policy of a small model, which must have a `max_age`."""
+    assert model.max_age is not None
+    settings = scenario.tables.policy
+    seen = model.without_queries() if settings.objective == "aoi" else model
+    environment = Environment.of(scenario, seen)
+    _require_small(scenario, seen, environment, model.max_age)
+    process = FlatProcess(environment, model.energy.bucket, model.max_age)
+
+    sends = process.tokens > 0
+    for _ in range(_MAX_ROUNDS):
+        saving, tie = _saving_by_sending(process, sends, settings.discount)
+        improved = np.where(np.abs(saving) > tie, saving > 0, sends)
+        if np.array_equal(improved, sends):
+            break
+        sends = improved
+    else:
+        raise CheckFailed(
+            f"{scenario.path}: policy iteration did not settle in {_MAX_ROUNDS} rounds; "
+            "use the structured method"
+        )
+
+    # Keeping the action at a tie is what ends the loop, so only now do ties turn to waiting.
+    layout = Layout.of(seen.channel, seen.queries, seen.energy)
+    rules = process.rules(saving > tie, layout)
+    query_rate = float(environment.occupancy @ environment.dynamics.queries)
+    certificate = Certificate(2 * float(tie.max()) / (query_rate or 1), model.max_age)
+    return Policy(scenario, model, layout, rules, certificate)
+
+
+def _saving_by_sending(
+    process: FlatProcess, sends: Actions, discount: float | None
+) -> tuple[Floats, Floats]:
+    """By state, what sending saves if `sends` is followed afterwards; and the width of a tie."""
+    matrix = process.transitions(sends)
+    if discount is not None:
+        values = spsolve((sparse.identity(len(sends)) - discount * matrix).tocsc(), process.costs)
+        return _compare(process, values, floor=1.0)
+    gain, bias = MarkovChain(matrix).gain_and_bias(process.costs)
+    gain_saving, gain_tie = _compare(process, gain, floor=1.0)
+    saving, tie = _compare(process, bias, floor=np.abs(bias).max() + 1)
+    return np.where(np.abs(gain_saving) > gain_tie, np.copysign(np.inf, gain_saving), saving), tie
+
+
+def _compare(process: FlatProcess, values: Floats, floor: float) -> tuple[Floats, Floats]:
+    after_waiting = process.waiting @ values
+    saving = (after_waiting - process.sending @ values) * (process.tokens > 0)
+    return saving, _TIE * np.maximum(np.abs(after_waiting), floor)
+
+
+def _require_small(
+    scenario: Scenario, model: StationaryModel, environment: Environment, max_age: int
+) -> None:
+    factors = {**size_factors(scenario, model, environment.size), "policy.max_age": max_age}
+    states_per_joint_state = (model.energy.bucket + 1) * max_age
+    # With and without a token's arrival, with and without a delivery.
+    edges = 4 * len(environment.chain.successors)
+    for what, size, limit in (
+        ("states", environment.size * states_per_joint_state, MAX_STATES),
+        ("transitions", edges * states_per_joint_state, MAX_TRANSITIONS),
+    ):
+        if size > limit:
+            raise scenario.error(
+                max(factors, key=factors.__getitem__),
+                f"the model has {size:,} {what}, over the textbook method's limit of {limit:,}; "
+                "make it smaller, or use the structured method",
+            )
