@@ -2,6 +2,7 @@
 
 import errno
 import io
+import re
 import struct
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +23,12 @@ _SOFT_REBOOT = b"soft reboot\r\n"
 _KNOCK_INTERVAL_S = 0.1
 _LEAST_PATIENCE_S = 0.5  # The program that had the port may be just closing it.
 _UNPLUGGED = (errno.EIO, errno.ENXIO, errno.ENODEV)
+_BOARD_ERRORS = {
+    r"OSError: (28$|.*ENOSPC)": "the board's filesystem is full; remove logs or other files",
+    r"OSError: (30$|.*EROFS)": "the board's filesystem is read-only; check its boot.py",
+    "MemoryError": "the board ran out of heap; check what its boot.py loads",
+    r"incompatible \.mpy": "this MicroPython cannot import these .mpy files; --source avoids them",
+}
 
 
 class BoardLost(CheckFailed):
@@ -111,7 +118,7 @@ def connect(port: str | None = None, wait_s: float = 0.0) -> Iterator[Connection
     """
     board = _reach(port, wait_s)
     try:
-        with _plain_failures(board.port):
+        with plain_failures(board.port):
             yield board
     finally:
         # Also after a failure: a node left in its REPL would never send again.
@@ -143,7 +150,7 @@ def _enter(port: str) -> Connection:
     except ValueError as error:
         raise InputError(f"--port {port}: {error}; name a serial port") from None
     try:
-        with _plain_failures(port):
+        with plain_failures(port):
             if not board.take_over(time.monotonic() + ANSWER_TIMEOUT_S):
                 raise CheckFailed(
                     f"{port}: no MicroPython answered in {ANSWER_TIMEOUT_S:g} s; check that this "
@@ -156,21 +163,31 @@ def _enter(port: str) -> Connection:
 
 
 @contextmanager
-def _plain_failures(port: str) -> Iterator[None]:
+def plain_failures(port: str) -> Iterator[None]:
+    """Turn what mpremote and pyserial raise into one message for the user."""
     try:
         yield
     except TransportExecError as error:
-        last_line = error.error_output.strip().rpartition("\n")[2]
-        raise CheckFailed(f"{port}: the board raised {last_line}") from error
+        raise CheckFailed(f"{port}: {explain(error)}") from error
     except (TransportError, SerialTimeoutException) as error:
         raise BoardLost(
             f"{port}: the board stopped answering; it may have been reset, so check its power "
             "and try again"
         ) from error
     except OSError as error:
+        # mpremote raises a board's OSError as the host's own.
+        if isinstance(error.__context__, TransportExecError):
+            raise CheckFailed(f"{port}: {explain(error.__context__)}") from error
         if not isinstance(error, SerialException) and error.errno not in _UNPLUGGED:
             raise
         raise BoardLost(
             f"{port}: the board was unplugged, or another program took the port; "
             "check the cable and try again"
         ) from error
+
+
+def explain(error: TransportExecError) -> str:
+    """An exception on the board, in a few words."""
+    raised = error.error_output.strip().rpartition("\n")[2]
+    meanings = (meaning for sign, meaning in _BOARD_ERRORS.items() if re.search(sign, raised))
+    return next(meanings, f"the board raised {raised}")

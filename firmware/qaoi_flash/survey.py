@@ -1,0 +1,76 @@
+"""What a board is, and what it holds."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any
+
+from qaoi_flash.connection import Connection
+
+STORE = "qaoi"
+LOADER, MAIN = "qaoi_boot.py", "main.py"
+
+_STORE_ENTRY = re.compile(r"[0-9]+|[0-9]+(-[0-9]+)*\.use")
+_FACTORY_MAIN = b"# main.py -- put your code here!"
+
+
+class MainScript(Enum):
+    ABSENT = auto()
+    STARTS_NODE = auto()
+    FOREIGN = auto()
+
+
+@dataclass(frozen=True)
+class Survey:
+    platform: str
+    release: str
+    mpy_version: int
+    """0 where the firmware is too old to say, or cannot import bytecode."""
+    block_bytes: int
+    free_bytes: int
+    is_usb_drive: bool
+    names: frozenset[str]
+    """What lies in the folder that the board boots from."""
+    main: MainScript
+    in_use: tuple[int, ...]
+    """The numbers of the folders in use."""
+    store: tuple[str, ...]
+    """Our folders and markers under `STORE`, in use or not."""
+
+
+def on_board_source(name: str) -> bytes:
+    # Git may have changed the line endings, and with them the hash that the board is held to.
+    return (Path(__file__).with_name("on_board") / name).read_bytes().replace(b"\r\n", b"\n")
+
+
+def call(board: Connection, function: str, *arguments: object) -> Any:
+    """The result of a function of on_board/, once `survey` has sent them."""
+    return board.eval(f"{function}(*{arguments!r})")
+
+
+def survey(board: Connection) -> Survey:
+    """Look the board over, changing nothing on it."""
+    board.exec(on_board_source(LOADER))
+    board.exec(on_board_source("tools.py"))
+    names = frozenset(call(board, "os.listdir"))
+    entries = call(board, "os.listdir", STORE) if STORE in names else []
+    return Survey(
+        **call(board, "describe"),
+        names=names,
+        main=_main_script(board),
+        in_use=tuple(call(board, "folders_in_use")),
+        store=tuple(name for name in entries if _STORE_ENTRY.fullmatch(name)),
+    )
+
+
+def _main_script(board: Connection) -> MainScript:
+    # Asked by name, as FAT would also boot a MAIN.PY.
+    if not board.fs_exists(MAIN):
+        return MainScript.ABSENT
+    if call(board, "contains", MAIN, b"qaoi_boot"):
+        return MainScript.STARTS_NODE
+    is_short = board.fs_stat(MAIN).st_size < 2 * len(_FACTORY_MAIN)
+    if is_short and board.fs_readfile(MAIN).strip() in (b"", _FACTORY_MAIN):
+        return MainScript.ABSENT
+    return MainScript.FOREIGN

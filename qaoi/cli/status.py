@@ -1,0 +1,66 @@
+"""`qaoi status`: what a board runs, and how it is doing."""
+
+from typing import Any
+
+from qaoi.cli.common import print_json, print_table, qaoi_command
+from qaoi.cli.flash import port_options
+from qaoi_offline.units import format_seconds
+
+_SAVED_STATE = {
+    "ok": "whole",
+    "new": "none yet",
+    "repaired": "one copy was damaged, and the other is in use",
+    "lost": "both copies were damaged",
+}
+
+
+@qaoi_command
+@port_options
+def command(port: str | None, wait_s: int, as_json: bool) -> None:
+    """Show a board's plan, clock error, tokens and counters."""
+    from qaoi_flash import read_status
+
+    status = read_status(port, wait_s)
+    if as_json:
+        print_json(status)
+    else:
+        print_table(None, _rows(status), text_columns=2)
+
+
+def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
+    span = f"{status['valid_from']} to {status['valid_until']}"
+    age = format_seconds(status["age"] * status["slot_s"])
+    return [
+        ("board", f"{status['port']}: MicroPython {status['micropython']}, {status['platform']}"),
+        ("free space", f"{status['free_bytes'] // 1024:,} KB"),
+        ("plan", status["plan_id"]),
+        ("valid", span if status["valid_until"] else "with no expiry"),
+        ("following", _following(status)),
+        ("clock", f"{status['clock']}, {_clock_error(status['clock_error_s'])}"),
+        ("tokens", f"{status['tokens']} of {status['bucket']}"),
+        ("age", f"{status['age']} slots ({age})"),
+        ("messages", f"{status['deliveries']} delivered of {status['attempts']} tried"),
+        (
+            "errors",
+            f"{status['sensor_errors']} of the sensor, {status['radio_errors']} of the radio",
+        ),
+        ("saved state", _SAVED_STATE[status["state"]]),
+    ]
+
+
+def _following(status: dict[str, Any]) -> str:
+    if not status["starts_at_boot"]:
+        return "nothing: main.py does not start the node"
+    if status["tables_damaged"]:
+        return "the fallback: the tables are damaged, so flash again"
+    if not status["on_fallback"]:
+        return "the plan"
+    if status["time_lost"]:
+        return "the fallback: the node has lost the time"
+    return "the fallback: the clock is outside the plan's span"
+
+
+def _clock_error(error_s: int) -> str:
+    if abs(error_s) <= 1:
+        return "within 1 s of this computer"
+    return f"{format_seconds(abs(error_s))} {'ahead of' if error_s > 0 else 'behind'} this computer"
