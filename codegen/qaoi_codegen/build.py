@@ -72,8 +72,9 @@ def _board_files(modules: Sequence[Module], plan_id: str) -> dict[str, bytes]:
     return {
         **{SOURCE_FOLDER + name: content for name, content in sources.items()},
         **{COMPILED_FOLDER + name: content for name, content in compiled.items()},
-        "package.json": _package(list(compiled), COMPILED_FOLDER, plan_id),
-        f"{SOURCE_FOLDER}package.json": _package(list(sources), "", plan_id),
+        # mip does not check a local file's bytecode version, so its first choice is source.
+        "package.json": _package(list(sources), SOURCE_FOLDER, plan_id),
+        f"{COMPILED_FOLDER}package.json": _package(list(compiled), "", plan_id),
         "main.py": render("main.py"),
         # Git must not change line endings in a bundle that someone commits.
         ".gitattributes": b"* -text\n",

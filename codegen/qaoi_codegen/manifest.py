@@ -53,7 +53,9 @@ class Manifest(_Record):
     def read(cls, folder: Path) -> "Manifest":
         path = folder / MANIFEST
         if not path.is_file():
-            problem = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+            problem = "it is a file" if folder.is_file() else "there is no such folder"
+            if folder.is_dir():
+                problem = f"it has no {MANIFEST}"
             raise InputError(
                 f"{folder}: not a bundle, as {problem}; make one with `qaoi build SCENARIO -o DIR`"
             )
