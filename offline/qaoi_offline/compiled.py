@@ -25,3 +25,8 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         log.warning("no folder to cache compiled code in; set NUMBA_CACHE_DIR to start faster")
         kernel = numba.njit(**_OPTIONS)(function)
     return cast(Callable[Arguments, Result], kernel)
+
+
+def piece(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Part of a kernel: called by kernels alone, inlined into them and cached with them."""
+    return cast(Callable[Arguments, Result], numba.njit(forceinline=True, **_OPTIONS)(function))

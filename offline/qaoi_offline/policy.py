@@ -40,6 +40,11 @@ class Rules:
     def positions(self) -> int:
         return (len(self.offsets) - 1) // self.bucket
 
+    def up_to_age(self, cap: int) -> "Rules":
+        """The rules as they act where the age saturates at `cap`."""
+        kept = self.switches <= cap
+        return Rules(self.bucket, np.append(0, np.cumsum(kept))[self.offsets], self.switches[kept])
+
     def switch_points(self, position: int, tokens: int) -> list[int]:
         row = position * self.bucket + tokens - 1
         points: list[int] = self.switches[self.offsets[row] : self.offsets[row + 1]].tolist()

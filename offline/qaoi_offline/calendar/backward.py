@@ -8,7 +8,7 @@ In slot t, age a is column `horizon - t + a - 1`.
 import numpy as np
 from numpy.typing import NDArray
 
-from qaoi_offline.compiled import compiled
+from qaoi_offline.compiled import compiled, piece
 from qaoi_offline.model import Floats, Ints
 
 TIE = 1e-8
@@ -62,20 +62,20 @@ def induct(
     return slot, count
 
 
-@compiled
+@piece
 def _charge(values: Floats, level: float, decay: float, weight: float) -> None:
     """Subtracting one `level` from all values changes no decision, and keeps them small."""
     for index in range(len(values)):
         values[index] = (values[index] - level) * decay + weight * np.int32(index)
 
 
-@compiled
+@piece
 def _refill(values: Floats, richer: Floats, chance: float) -> None:
     for index in range(len(values)):
         values[index] += chance * (richer[index] - values[index])
 
 
-@compiled
+@piece
 def _choose(
     wait: Floats, spent: Floats, loss: float, reward: float, sending: NDArray[np.bool_]
 ) -> None:
@@ -85,7 +85,7 @@ def _choose(
         wait[index] = send if send < waiting else waiting
 
 
-@compiled
+@piece
 def _record(sending: NDArray[np.bool_], row: int, points: Ints, count: int) -> int:
     """`sending` is by age, and False at 0. Blocks without a switch are skipped in bulk."""
     for start in range(0, len(sending) - 1, 256):

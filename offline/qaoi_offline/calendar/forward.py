@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_offline.calendar import SLICE_STATES
-from qaoi_offline.compiled import compiled
+from qaoi_offline.compiled import compiled, piece
 from qaoi_offline.model import CalendarModel, Floats, Ints
 from qaoi_offline.policy import Rules
 
@@ -104,7 +104,7 @@ def _advance(
     return slot, oldest, end
 
 
-@compiled
+@piece
 def _send(having: Floats, spent: Floats, totals: Floats, loss: float) -> float:
     sent = 0.0
     for index in range(len(having)):
@@ -116,7 +116,7 @@ def _send(having: Floats, spent: Floats, totals: Floats, loss: float) -> float:
     return sent
 
 
-@compiled
+@piece
 def _refill(poorer: Floats, richer: Floats, chance: float) -> None:
     for index in range(len(poorer)):
         # Rounding to 0 keeps clear of subnormal numbers, which are slow.
@@ -125,7 +125,7 @@ def _refill(poorer: Floats, richer: Floats, chance: float) -> None:
         poorer[index] = share - chance * share
 
 
-@compiled
+@piece
 def _tally(births: Ints, totals: Floats, slot: int, weight: float, by_age: Floats) -> None:
     cap = len(by_age) - 1
     for index in range(len(births)):

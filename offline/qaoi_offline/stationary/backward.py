@@ -3,80 +3,142 @@
 The age grows by one or resets to 1. So the values at age 1 and at the age cap determine all
 others, by one pass down the ages, and only those two layers are ever stored:
 `values[FRESH]` and `values[CAPPED]`, each by joint state and tokens.
+
+On a periodic chain, readings taken in neighbouring slots pass through the same states at
+neighbouring ages. They are swept side by side, as `lanes` of one vector: a working row holds
+`tokens * lanes + lane`, and the age rises with the lane.
+
+Indices are unsigned where that spares a check for negative ones in an inner loop.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy import uint64 as unsigned
 
-from qaoi_offline.compiled import compiled
+from qaoi_offline.compiled import compiled, piece
 from qaoi_offline.model import Floats, Ints
 from qaoi_offline.stationary.environment import Dynamics
 
 FRESH, CAPPED = 0, 1
 ROUNDING = 1e-12
+ONE_LANE = np.int64(1)  # A plain 1 would have each helper compiled a second time.
+Span = tuple[int, int]
+"""The states from the first number up to the second."""
 
 
-@compiled
+@piece
 def _expect(
-    dynamics: Dynamics, discount: float, first: int, last: int, later: Floats, out: Floats
+    dynamics: Dynamics, discount: float, group: Span, lanes: int, later: Floats, out: Floats
 ) -> None:
-    """For states `first` up to `last`: the discounted value after the token and the transition."""
-    _, offsets, successors, probabilities, _, arrival, _ = dynamics
-    full = later.shape[1] - 1
-    for state in range(np.uint64(first), np.uint64(last)):
-        gain = discount * arrival[state]
+    """For the states of `group`: the discounted value after the token and the transition."""
+    width, step = unsigned(later.shape[1]), unsigned(lanes)
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        gain = discount * dynamics.arrival[state]
         keep = discount - gain
-        begin, end = np.uint64(offsets[state]), np.uint64(offsets[state + np.uint64(1)])
-        successor, chance = np.uint64(successors[begin]), probabilities[begin]
-        for tokens in range(full):
-            out[state, tokens] = chance * (
-                keep * later[successor, tokens] + gain * later[successor, tokens + 1]
-            )
-        out[state, np.uint64(full)] = chance * discount * later[successor, np.uint64(full)]
-        for edge in range(begin + np.uint64(1), end):
-            successor, chance = np.uint64(successors[edge]), probabilities[edge]
-            for tokens in range(full):
-                out[state, tokens] += chance * (
-                    keep * later[successor, tokens] + gain * later[successor, tokens + 1]
-                )
-            out[state, np.uint64(full)] += chance * discount * later[successor, np.uint64(full)]
+        first = unsigned(dynamics.offsets[state])
+        for edge in range(first, unsigned(dynamics.offsets[state + unsigned(1)])):
+            successor, chance = unsigned(dynamics.successors[edge]), dynamics.probabilities[edge]
+            same, more = chance * keep, chance * gain
+            if edge == first:
+                for i in range(width - step):
+                    out[state, i] = same * later[successor, i] + more * later[successor, i + step]
+                for i in range(width - step, width):
+                    out[state, i] = chance * discount * later[successor, i]
+            else:
+                for i in range(width - step):
+                    out[state, i] += same * later[successor, i] + more * later[successor, i + step]
+                for i in range(width - step, width):
+                    out[state, i] += chance * discount * later[successor, i]
+
+
+@piece
+def _choose(
+    dynamics: Dynamics,
+    gain: Floats,
+    group: Span,
+    lanes: int,
+    missed: Floats,
+    delivered: Floats,
+    out: Floats,
+) -> None:
+    """For the states of `group`: the better of waiting and sending, less the cost rate."""
+    width, step = unsigned(out.shape[1]), unsigned(lanes)
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        chance, rate = dynamics.success[state], gain[state]
+        for i in range(step):
+            out[state, i] = missed[state, i] - rate
+        for i in range(width - step):
+            wait = missed[state, i + step]
+            send = missed[state, i] + chance * (delivered[state, i] - missed[state, i])
+            out[state, i + step] = (send if send < wait else wait) - rate
+
+
+@piece
+def _charge(
+    dynamics: Dynamics, group: Span, age: int, cap: int, lanes: Floats, out: Floats
+) -> None:
+    """Add the age where there is a query. `lanes` holds the lane of each entry of a row."""
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        if dynamics.queries[state] > 0:
+            for i in range(len(lanes)):
+                out[state, i] += age + lanes[i] if age + lanes[i] < cap else float(cap)
+
+
+@piece
+def _spread(source: Floats, group: Span, lanes: int, target: Floats) -> None:
+    for state in range(*group):
+        for tokens in range(source.shape[1]):
+            for lane in range(lanes):
+                target[state, tokens * lanes + lane] = source[state, tokens]
+
+
+@piece
+def _pick(source: Floats, group: Span, lanes: int, lane: int, target: Floats) -> None:
+    for state in range(*group):
+        for tokens in range(target.shape[1]):
+            target[state, tokens] = source[state, tokens * lanes + lane]
 
 
 @compiled
 def sweep(
-    dynamics: Dynamics, discount: float, gain: Floats, cap: int, cap_steps: int, values: Floats
+    dynamics: Dynamics,
+    discount: float,
+    gain: Floats,
+    cap: int,
+    cap_steps: int,
+    lanes: int,
+    values: Floats,
 ) -> None:
     """Improve `values` in place. A slot costs `queries * age - gain`.
 
-    A periodic chain takes each cyclic group's age-1 states in turn, latest first, and follows
-    them through the ages. Each uses the values just found, so one sweep carries information
-    around the whole period. Each path first takes `cap_steps` steps at the cap.
+    Blocks of lanes are swept latest first, and each uses the values just found, so one sweep
+    carries information around the whole period. Each first takes `cap_steps` steps at the cap.
     """
-    groups, _, _, _, success, _, queries = dynamics
-    period, width = len(groups) - 1, values.shape[2]
-    fresh, capped = values[FRESH], values[CAPPED]
-    later, missed, delivered = np.empty_like(fresh), np.empty_like(fresh), np.empty_like(fresh)
-    _expect(dynamics, discount, 0, len(fresh), fresh, delivered)
-    for origin in range(period - 1, -1, -1):
-        group = (origin + cap - 1 + cap_steps) % period
-        _copy(capped, later, groups[group], groups[group + 1])
-        for step in range(cap - 1 + cap_steps, 0, -1):
-            group = group - 1 if group else period - 1
-            first, last = groups[group], groups[group + 1]
-            _expect(dynamics, discount, first, last, later, missed)
-            for state in range(np.uint64(first), np.uint64(last)):
-                cost, chance = queries[state] * min(step, cap) - gain[state], success[state]
-                later[state, 0] = cost + missed[state, 0]
-                for left in range(width - 1):
-                    send = missed[state, left] + chance * (
-                        delivered[state, left] - missed[state, left]
-                    )
-                    later[state, left + 1] = cost + min(send, missed[state, left + 1])
-            if step == cap:
-                _copy(later, capped, first, last)
-        _copy(later, fresh, groups[origin], groups[origin + 1])
-        group = (origin - 1) % period
-        _expect(dynamics, discount, groups[group], groups[group + 1], fresh, delivered)
+    groups = dynamics.groups
+    period, (_, states, width) = len(groups) - 1, values.shape
+    fresh, capped, every = values[FRESH], values[CAPPED], (groups[0], groups[period])
+    later, missed = np.empty((states, width * lanes)), np.empty((states, width * lanes))
+    delivered, after_delivery = np.empty((states, width * lanes)), np.empty((states, width))
+    _expect(dynamics, discount, every, ONE_LANE, fresh, after_delivery)
+    _spread(after_delivery, every, lanes, delivered)
+    lane_numbers = np.empty(width * lanes)
+    for i in range(width * lanes):
+        lane_numbers[i] = i % lanes
+    for newest in range(period - 1, -1, -lanes):
+        index = (newest + cap - 1 + cap_steps) % period
+        _spread(capped, (groups[index], groups[index + 1]), lanes, later)
+        for age in range(cap - 1 + cap_steps, 1 - min(lanes, newest + 1), -1):  # Of lane 0.
+            index = index - 1 if index else period - 1
+            group = groups[index], groups[index + 1]
+            _expect(dynamics, discount, group, lanes, later, missed)
+            _choose(dynamics, gain, group, lanes, missed, delivered, later)
+            _charge(dynamics, group, age, cap, lane_numbers, later)
+            if 0 <= cap - age < lanes:
+                _pick(later, group, lanes, cap - age, capped)
+            if age <= 1:
+                _pick(later, group, lanes, 1 - age, fresh)
+                senders = groups[(index - 1) % period], groups[(index - 1) % period + 1]
+                _expect(dynamics, discount, senders, ONE_LANE, fresh, after_delivery)
+                _spread(after_delivery, senders, lanes, delivered)
 
 
 @compiled
@@ -84,27 +146,15 @@ def settle_cap(
     dynamics: Dynamics, discount: float, gain: Floats, cap: int, steps: int, values: Floats
 ) -> None:
     """Improve the capped values alone, by `steps` slots back in time."""
-    groups, _, _, _, success, _, queries = dynamics
-    period, width = len(groups) - 1, values.shape[2]
-    capped = values[CAPPED]
-    missed, delivered = np.empty_like(capped), np.empty_like(capped)
-    _expect(dynamics, discount, 0, len(capped), values[FRESH], delivered)
+    groups, capped, lane_numbers = dynamics.groups, values[CAPPED], np.zeros(values.shape[2])
+    period, every = len(groups) - 1, (groups[0], groups[-1])
+    missed, delivered = np.empty(capped.shape), np.empty(capped.shape)
+    _expect(dynamics, discount, every, ONE_LANE, values[FRESH], delivered)
     for step in range(steps, 0, -1):
-        first, last = groups[step % period], groups[step % period + 1]
-        _expect(dynamics, discount, first, last, capped, missed)
-        for state in range(first, last):
-            cost, chance = queries[state] * cap - gain[state], success[state]
-            capped[state, 0] = cost + missed[state, 0]
-            for left in range(width - 1):
-                send = missed[state, left] + chance * (delivered[state, left] - missed[state, left])
-                capped[state, left + 1] = cost + min(send, missed[state, left + 1])
-
-
-@compiled
-def _copy(source: Floats, target: Floats, first: int, last: int) -> None:
-    for state in range(first, last):
-        for tokens in range(source.shape[1]):
-            target[state, tokens] = source[state, tokens]
+        group = groups[step % period], groups[step % period + 1]
+        _expect(dynamics, discount, group, ONE_LANE, capped, missed)
+        _choose(dynamics, gain, group, ONE_LANE, missed, delivered, capped)
+        _charge(dynamics, group, cap, cap, lane_numbers, capped)
 
 
 @compiled
@@ -122,44 +172,63 @@ def decide(
     Writes (state, tokens, age) of the switch points that fit in `points`; returns their number.
     Sending must win by more than `tie`, and by more than rounding.
     """
-    _, _, _, _, success, _, queries = dynamics
-    states, width = values.shape[1:]
-    later, missed = values[CAPPED].copy(), np.empty((states, width))
-    delivered = np.empty((states, width))
-    _expect(dynamics, discount, 0, states, values[FRESH], delivered)
-    sending = np.zeros((states, width), dtype=np.bool_)
+    (_, states, width), every = values.shape, (dynamics.groups[0], dynamics.groups[-1])
+    later, missed, delivered = values[CAPPED].copy(), values[FRESH].copy(), values[FRESH].copy()
+    _expect(dynamics, discount, every, ONE_LANE, values[FRESH], delivered)
+    # A layer is one vector here, in which spending a token leads from entry i + 1 to entry i.
+    size = states * width
+    value, miss, hit = later.reshape(size), missed.reshape(size), delivered.reshape(size)
+    query, rate, chance = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        query[i], rate[i] = dynamics.queries[i // width], gain[i // width]
+        chance[i] = dynamics.success[i // width] if (i + 1) % width else 0.0
+    saving, sending = np.zeros(size), np.zeros(size)
     count = 0
-    for age in range(cap, 0, -1):
-        _expect(dynamics, discount, 0, states, later, missed)
-        for state in range(states):
-            cost, chance = queries[state] * age - gain[state], success[state]
-            later[state, 0] = cost + missed[state, 0]
-            for left in range(width - 1):
-                wait = missed[state, left + 1]
-                send = missed[state, left] + chance * (delivered[state, left] - missed[state, left])
-                later[state, left + 1] = cost + min(send, wait)
-                sends = (wait - send > tie + ROUNDING * abs(wait)) & (chance > 0)
-                if sends != sending[state, left + 1]:
-                    sending[state, left + 1] = sends
-                    if age < cap:
-                        count = _record(points, count, state, left + 1, age + 1)
+    for age in range(cap, -1, -1):
+        if age > 0:
+            _expect(dynamics, discount, every, ONE_LANE, later, missed)
+            _savings(miss, hit, chance, saving)
+            _settle(miss, saving, query, age, rate, value)
+        else:
+            saving[:] = 0
         if age == cap:
-            _copy(later, values[CAPPED], 0, states)
-    _copy(later, values[FRESH], 0, states)
-    return _record_from_age_one(sending, points, count)
-
-
-@compiled
-def _record(points: Ints, count: int, state: int, tokens: int, age: int) -> int:
-    if count < len(points):
-        points[count, 0], points[count, 1], points[count, 2] = state, tokens, age
-    return count + 1
-
-
-@compiled
-def _record_from_age_one(sending: NDArray[np.bool_], points: Ints, count: int) -> int:
-    for state in range(sending.shape[0]):
-        for tokens in range(sending.shape[1]):
-            if sending[state, tokens]:
-                count = _record(points, count, state, tokens, 1)
+            _pick(later, every, ONE_LANE, every[0], values[CAPPED])
+        if _any_switch(saving, miss, tie, sending):
+            for i in range(size):
+                if _sends(saving[i], miss[i], tie) != sending[i]:
+                    sending[i] = 1 - sending[i]
+                    if age < cap and count < len(points):
+                        points[count, 0], points[count, 1] = i // width, i % width
+                        points[count, 2] = age + 1
+                    count += age < cap
+    _pick(later, every, ONE_LANE, every[0], values[FRESH])
     return count
+
+
+# Each of these loops vectorises on its own, and would not as part of a larger one.
+@piece
+def _savings(miss: Floats, hit: Floats, chance: Floats, saving: Floats) -> None:
+    for i in range(len(miss) - 1):
+        saved = miss[i + 1] - miss[i] - chance[i] * (hit[i] - miss[i])
+        saving[i + 1] = saved if (chance[i] > 0) & (saved > 0) else 0.0
+
+
+@piece
+def _settle(
+    miss: Floats, saving: Floats, query: Floats, age: int, rate: Floats, value: Floats
+) -> None:
+    for i in range(len(value)):
+        value[i] = miss[i] - saving[i] + query[i] * age - rate[i]
+
+
+@piece
+def _sends(saving: float, wait: float, tie: float) -> float:
+    return 1.0 if saving > tie + ROUNDING * abs(wait) else 0.0
+
+
+@piece
+def _any_switch(saving: Floats, miss: Floats, tie: float, sending: Floats) -> bool:
+    switches = 0.0
+    for i in range(len(saving)):
+        switches += abs(_sends(saving[i], miss[i], tie) - sending[i])
+    return switches > 0

@@ -1,5 +1,6 @@
 """The part of the state that the node cannot influence: channel, queries and refill phase."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +11,9 @@ from qaoi_offline import limits
 from qaoi_offline.model import Chain, Energy, Floats, Ints, Layout, StationaryModel
 from qaoi_offline.processes import size_factors
 from qaoi_offline.scenario import Scenario
+
+_MOST_LANES = 32
+_WORKING_STATES = 2_000_000
 
 
 class Dynamics(NamedTuple):
@@ -119,6 +123,12 @@ class Environment:
             return 1
         wait_slots = energy.wait_slots(link_share, (self.occupancy * success).sum() / link_share)
         return min(wait_slots, limits.MAX_AGE_SLOTS)
+
+    def lanes(self, bucket: int) -> int:
+        """How many slots of the period a sweep takes side by side."""
+        period = len(self.dynamics.groups) - 1
+        most = max(1, min(_MOST_LANES, _WORKING_STATES // (self.size * (bucket + 1))))
+        return math.ceil(period / math.ceil(period / most))
 
     def every_class_has(self, values: Floats) -> bool:
         return set(self.classes[values > 0].tolist()) >= set(range(self.classes.max() + 1))

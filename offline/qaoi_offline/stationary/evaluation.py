@@ -46,13 +46,17 @@ class _Flow:
     ) -> None:
         self._policy, self._environment, self._labels = policy, environment, labels
         first_rows = environment.positions(policy.layout) * policy.rules.bucket
-        self._lookup = forward.Lookup(first_rows, policy.rules.offsets, policy.rules.switches)
+        rules = policy.rules.up_to_age(cap)
+        self._lookup = forward.Lookup(first_rows, rules.offsets, rules.switches)
+        self._cap, self._lanes = cap, environment.lanes(rules.bucket)
         self._cap_steps = max(cap // 4, 4 * wait_slots)
         self._shape = (2, environment.size, policy.rules.bucket + 1)
-        self._visits = np.zeros((labels.max() + 1, cap + 1))
+
+    def _new_tally(self, rows: int) -> forward.Tally:
+        return forward.Tally(self._labels, np.zeros((rows, self._cap + 1)), np.zeros(1))
 
     def averages(self) -> tuple[Floats, float]:
-        shares, send_rate, weights = np.zeros_like(self._visits), 0.0, 0.0
+        shares, send_rate, weights = self._new_tally(self._labels.max() + 1).visits, 0.0, 0.0
         for mass in self._classes(self._limit()):
             weight = mass.sum()
             if (
@@ -63,25 +67,25 @@ class _Flow:
                     f"{self._policy.scenario.path}: policy.max_age: the age is unbounded, because "
                     "this policy can stop delivering for good; set it to saturate the age"
                 )
-            self._visits[:] = 0
-            _, sends = self._sweep(mass)
-            slots = self._visits.sum()
-            shares += self._visits * (weight / slots)
-            send_rate += sends * weight / slots
+            tally = self._new_tally(len(shares))
+            self._sweep(mass, tally)
+            slots = tally.visits.sum()
+            shares += tally.visits * (weight / slots)
+            send_rate += tally.sends[0] * weight / slots
             weights += weight
         return shares / weights, send_rate / weights
 
-    def _sweep(self, mass: Floats) -> tuple[Floats, float]:
-        dynamics = self._environment.dynamics
+    def _sweep(self, mass: Floats, tally: forward.Tally | None = None) -> Floats:
+        dynamics, tally = self._environment.dynamics, tally or self._new_tally(0)
         return forward.sweep(
-            dynamics, self._lookup, self._cap_steps, mass, self._labels, self._visits
+            dynamics, self._lookup, self._cap, self._cap_steps, self._lanes, mass, tally
         )
 
     def _limit(self) -> Floats:
         """Acceleration mixes iterates with weights that sum to 1, so each class keeps its due."""
 
         def step(mass: Floats, is_restart: bool) -> tuple[Floats, Floats, float]:
-            image = self._sweep(mass.reshape(self._shape))[0].ravel()
+            image = self._sweep(mass.reshape(self._shape)).ravel()
             residual = image - mass
             return image, residual, float(np.abs(residual).sum())
 
@@ -96,7 +100,7 @@ class _Flow:
             reached.flat[mass.argmax()] = True
             newly = reached
             while newly.any() and mass[~reached].sum() > _NOISE:
-                newly = (self._sweep(newly.astype(float))[0] > 0) & ~reached
+                newly = (self._sweep(newly.astype(float)) > 0) & ~reached
                 reached |= newly
             if mass[~reached].sum() <= _NOISE:
                 reached[:] = True

@@ -1,108 +1,158 @@
 """The compiled forward sweep: where the probability mass goes under a given policy.
 
-As in the backward sweep, only the layers at age 1 and at the age cap are stored. Each bit of
-mass is followed up the ages until it is delivered or too small to matter.
+As in the backward sweep, only the layers at age 1 and at the age cap are stored, and readings
+from neighbouring slots travel as lanes of one vector. Mass is followed up the ages until it is
+delivered or too small to matter.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64 as unsigned
 
-from qaoi_offline.compiled import compiled
+from qaoi_offline.compiled import compiled, piece
 from qaoi_offline.model import Floats, Ints
-from qaoi_offline.stationary.backward import CAPPED, FRESH
+from qaoi_offline.stationary.backward import CAPPED, FRESH, ONE_LANE, Span
 from qaoi_offline.stationary.environment import Dynamics
 
-NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 1e-15
 
 
 class Lookup(NamedTuple):
-    """A policy's `Rules`, with each joint state's first row."""
+    """A policy's `Rules`, with each joint state's first row. No switch point is above the cap."""
 
     first_rows: Ints
     offsets: Ints
     switches: Ints
 
 
+class Tally(NamedTuple):
+    """Collects the slots spent, in `visits[labels[state], age]`; and the sends."""
+
+    labels: Ints
+    visits: Floats
+    sends: Floats
+
+
+@piece
+def _advance(dynamics: Dynamics, group: Span, lanes: int, source: Floats, target: Floats) -> None:
+    """Move the mass of `group` from `source` to `target`, through token and transition."""
+    width, step = unsigned(source.shape[1]), unsigned(lanes)
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        first, last = dynamics.offsets[state], dynamics.offsets[state + unsigned(1)]
+        for edge in range(unsigned(first), unsigned(last)):
+            successor, chance = unsigned(dynamics.successors[edge]), dynamics.probabilities[edge]
+            more = chance * dynamics.arrival[state]
+            same = chance - more
+            for i in range(step):
+                target[successor, i] += same * source[state, i]
+            for i in range(width - step):
+                target[successor, i + step] += (
+                    same * source[state, i + step] + more * source[state, i]
+                )
+            for i in range(width - step, width):
+                target[successor, i] += more * source[state, i]
+        for i in range(width):
+            source[state, i] = 0.0
+
+
+@piece
+def _send(
+    dynamics: Dynamics, lookup: Lookup, group: Span, lanes: int, age: int, here: Floats, won: Floats
+) -> float:
+    """Spend a token where the policy sends, and move what is delivered to `won`."""
+    full, step, sends = won.shape[1] - 1, unsigned(lanes), 0.0
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        row, chance = unsigned(lookup.first_rows[state]), dynamics.success[state]
+        if lookup.offsets[row] == lookup.offsets[row + unsigned(full)]:
+            continue
+        for left in range(unsigned(full)):
+            end, sent = lookup.offsets[row + left + unsigned(1)], 0.0
+            index = lookup.offsets[row + left]
+            while index < end:
+                low = min(max(lookup.switches[unsigned(index)] - age, 0), lanes)
+                high = lookup.switches[unsigned(index + 1)] - age if index + 1 < end else lanes
+                high = min(max(high, 0), lanes)
+                for i in range(left * step + unsigned(low), left * step + unsigned(high)):
+                    share = here[state, i + step]
+                    here[state, i + step] = 0.0
+                    here[state, i] += share * (1 - chance)
+                    sent += share
+                index += 2
+            won[state, left] += sent * chance
+            sends += sent
+    return sends
+
+
 @compiled
 def sweep(
-    dynamics: Dynamics, lookup: Lookup, cap_steps: int, mass: Floats, labels: Ints, visits: Floats
-) -> tuple[Floats, float]:
-    """Carry `mass` to its first delivery in a later period, or `cap_steps` slots past the cap.
+    dynamics: Dynamics,
+    lookup: Lookup,
+    cap: int,
+    cap_steps: int,
+    lanes: int,
+    mass: Floats,
+    tally: Tally,
+) -> Floats:
+    """Carry `mass` to its first delivery in a later period, or to the cap; return what arrives.
 
-    Adds the slots spent on the way to `visits[labels[state], age]`, whose last column is the
-    cap. Returns the mass that arrives, and the number of sends.
+    Mass that is at the cap already goes first, in one lane, for `cap_steps` slots past the period.
+    An empty `tally.visits` is left alone.
     """
-    groups, _, _, _, success, _, _ = dynamics
-    first_rows, offsets, switches = lookup
-    period, width, cap = len(groups) - 1, mass.shape[2], visits.shape[1] - 1
-    arrived = np.zeros_like(mass)
-    here, missed = np.zeros_like(mass[FRESH]), np.zeros_like(mass[FRESH])
+    groups = dynamics.groups
+    period, (_, states, width) = len(groups) - 1, mass.shape
+    mass, arrived = mass.copy(), np.zeros(mass.shape)
+    here, ahead = np.zeros((states, width * lanes)), np.zeros((states, width * lanes))
     # Deliveries by sending state: those that this sweep will still follow, and the rest.
-    delivered = np.zeros_like(mass)
-    sends = 0.0
-    for path in range(2 * period):
-        layer, group = path // period, path % period
-        for state in range(groups[group], groups[group + 1]):
-            for tokens in range(width):
-                here[state, tokens] = mass[layer, state, tokens]
-        if 0 < path < period:
-            _advance(dynamics, groups[group - 1], groups[group], delivered[0], here)
-        first_age = cap if layer == CAPPED else 1
-        for step in range(cap - first_age + cap_steps):
-            age = min(first_age + step, cap)
-            outlet = 0 if path + step + 1 < period else 1
-            first, last = groups[group], groups[group + 1]
-            remaining = 0.0
-            for state in range(np.uint64(first), np.uint64(last)):
-                total, size = 0.0, 0.0
-                for tokens in range(width):
-                    share = here[state, tokens]
-                    missed[state, tokens], here[state, tokens] = share, 0.0
-                    total, size = total + share, size + abs(share)
-                if size == 0:
-                    continue
-                remaining += size
-                visits[labels[state], age] += total
-                row = np.uint64(first_rows[state])
-                if offsets[row] == offsets[row + np.uint64(width - 1)]:
-                    continue
-                for left in range(width - 1):
-                    index = np.uint64(offsets[row + np.uint64(left)])
-                    end, sending = np.uint64(offsets[row + np.uint64(left + 1)]), False
-                    while index < end and switches[index] <= age:
-                        index, sending = index + np.uint64(1), not sending
-                    if sending:
-                        share = missed[state, left + 1]
-                        missed[state, left + 1] = 0.0
-                        missed[state, left] += share * (1 - success[state])
-                        delivered[outlet, state, left] += share * success[state]
-                        sends += share
-            if remaining * period < NEGLIGIBLE:
+    won_now, won_later = np.zeros((states, width)), np.zeros((states, width))
+    for oldest in range(-lanes, period, lanes):
+        is_capped, newest = oldest < 0, oldest + lanes - 1
+        start, joining = max(oldest, 0), period if is_capped else min(newest + 1, period)
+        index = start
+        for slot in range(start, period + cap_steps if is_capped else newest + cap):
+            group = groups[index], groups[index + 1]
+            age = cap if is_capped else slot - newest + 1  # Of lane 0.
+            if slot < joining:
+                if slot > 0 and not is_capped:
+                    _advance(
+                        dynamics, (groups[index - 1], group[0]), ONE_LANE, won_now, mass[FRESH]
+                    )
+                layer, lane = (CAPPED, 0) if is_capped else (FRESH, 1 - age)
+                for state in range(*group):
+                    for tokens in range(width):
+                        here[state, tokens * lanes + lane] += mass[layer, state, tokens]
+            elif (slot - joining) % 8 == 0 and _size(here, group) * period < _NEGLIGIBLE:
                 break
-            _advance(dynamics, first, last, missed, here)
-            group = group + 1 if group + 1 < period else 0
-        for state in range(groups[group], groups[group + 1]):
-            for tokens in range(width):
-                arrived[CAPPED, state, tokens] += here[state, tokens]
-                here[state, tokens] = 0.0
-    _advance(dynamics, 0, len(here), delivered[1], arrived[FRESH])
-    return arrived, sends
+            if len(tally.visits):
+                _count(here, group, lanes, age, tally.labels, tally.visits)
+            won = won_now if slot + 1 < period else won_later
+            tally.sends[0] += _send(dynamics, lookup, group, lanes, age, here, won)
+            _advance(dynamics, group, lanes, here, ahead)
+            here, ahead = ahead, here
+            index = index + 1 if index + 1 < period else 0
+        for state in range(groups[index], groups[index + 1]):
+            for i in range(width * lanes):
+                arrived[CAPPED, state, i // lanes] += here[state, i]
+                here[state, i] = 0.0
+    _advance(dynamics, (groups[0], groups[period]), ONE_LANE, won_later, arrived[FRESH])
+    return arrived
 
 
-@compiled
-def _advance(dynamics: Dynamics, first: int, last: int, source: Floats, target: Floats) -> None:
-    """Add the mass of states `first` up to `last` to `target`, after token and transition."""
-    _, offsets, successors, probabilities, _, arrival, _ = dynamics
-    full = source.shape[1] - 1
-    for state in range(np.uint64(first), np.uint64(last)):
-        for edge in range(np.uint64(offsets[state]), np.uint64(offsets[state + np.uint64(1)])):
-            successor = np.uint64(successors[edge])
-            gain = probabilities[edge] * arrival[state]
-            keep = probabilities[edge] - gain
-            target[successor, 0] += keep * source[state, 0]
-            for tokens in range(full):
-                target[successor, tokens + 1] += (
-                    keep * source[state, tokens + 1] + gain * source[state, tokens]
-                )
-            target[successor, np.uint64(full)] += gain * source[state, np.uint64(full)]
+@piece
+def _size(here: Floats, group: Span) -> float:
+    """Accelerated iterates can hold negative mass."""
+    size = 0.0
+    for state in range(unsigned(group[0]), unsigned(group[1])):
+        for i in range(here.shape[1]):
+            size += abs(here[state, i])
+    return size
+
+
+@piece
+def _count(here: Floats, group: Span, lanes: int, age: int, labels: Ints, visits: Floats) -> None:
+    for state in range(*group):
+        for lane in range(max(0, 1 - age), lanes):
+            total = 0.0
+            for tokens in range(here.shape[1] // lanes):
+                total += here[state, unsigned(tokens * lanes + lane)]
+            visits[labels[state], min(age + lane, visits.shape[1] - 1)] += total

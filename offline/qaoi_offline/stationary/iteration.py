@@ -48,6 +48,7 @@ class ValueIteration:
         # A sweep reaches the first group last, so these states have seen a whole period.
         self._anchors = np.flatnonzero(environment.classes[: environment.dynamics.groups[1]] >= 0)
         self._converged_cap = 0
+        self._lanes = environment.lanes(bucket)
 
     def solve(self, cap: int) -> Decisions:
         # Ages that are all but never reached do not move the values at age 1. So converge with
@@ -86,7 +87,7 @@ class ValueIteration:
         # A sweep already carries the capped values once around the period.
         reach = max(cap // 4, 4 * self._wait_slots)
         cap_steps = reach if reach >= len(dynamics.groups) else 1
-        backward.sweep(dynamics, self._discount, gain, cap, cap_steps, values)
+        backward.sweep(dynamics, self._discount, gain, cap, cap_steps, self._lanes, values)
         return image
 
     def _move_cap(self, cap: int) -> None:
