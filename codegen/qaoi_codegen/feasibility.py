@@ -3,12 +3,20 @@
 from datetime import UTC, datetime
 
 from qaoi_offline.policy import Policy
+from qaoi_offline.scenario import Scenario
 from qaoi_offline.units import format_seconds
 
 # About 10 s for the modem to start, up to 20 s for an exchange, and the commands around it.
 ROCKBLOCK_SHORTEST_SLOT_S = 40
-# Messages carry the time as 32 bits of seconds.
-LAST_MOMENT = datetime(2100, 1, 1, tzinfo=UTC)
+
+
+def time_span(scenario: Scenario) -> tuple[datetime, datetime]:
+    """The first and last date that the scenario's node can tell."""
+    if scenario.tables.node.radio == "rockblock":
+        # The two eras of Iridium time that the driver knows.
+        return datetime(2014, 6, 1, tzinfo=UTC), datetime(2037, 5, 1, tzinfo=UTC)
+    # Messages carry the time as 32 bits of seconds.
+    return datetime(1970, 1, 1, tzinfo=UTC), datetime(2106, 1, 1, tzinfo=UTC)
 
 
 def check_deployable(policy: Policy) -> None:
@@ -23,9 +31,13 @@ def check_deployable(policy: Policy) -> None:
         )
     if timeline.start.microsecond:
         raise scenario.error("clock.start", "a node's slots start on a whole second; round it")
-    if (timeline.end if scenario.is_calendar else timeline.start) > LAST_MOMENT:
+    first, last = time_span(scenario)
+    if timeline.start >= last or (
+        scenario.is_calendar and not first <= timeline.start < timeline.end <= last
+    ):
         raise scenario.error(
-            "clock.start", f"a node tells the time until {LAST_MOMENT.year}; check the date"
+            "clock.start",
+            f"this node tells the time from {first:%Y-%m} to {last:%Y-%m}; check the dates",
         )
     if scenario.tables.node.radio == "rockblock":
         _check_rockblock(policy)

@@ -1,0 +1,120 @@
+"""A microcontroller's clocks, sleep and watchdog, with each port's known traps."""
+
+import calendar
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from random import Random
+
+_UNIX_S_AT_2000, _UNIX_S_AT_2015, _UNIX_S_AT_2021 = 946_684_800, 1_420_070_400, 1_609_459_200
+_TICKS_PERIOD = 2**30
+_EARLY_WAKE_CHANCE = 0.05
+
+
+class Misbehaviour(Exception):
+    """The node did something after which a run cannot go on."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    platform: str
+    epoch_s: int
+    rtc_at_power_on_s: int
+    longest_sleep_ms: int
+    longest_watchdog_ms: float
+    reset_clears_rtc: bool = False
+    rtc_stops_in_sleep: bool = False
+    ticks_stop_in_sleep: bool = False
+    watchdog_stops_in_deep_sleep: bool = False
+    deep_sleep_releases_pins: bool = False
+
+
+DEFAULT_CHIP = "esp32"
+CHIPS = {
+    "esp32": Traits(
+        "esp32",
+        epoch_s=_UNIX_S_AT_2000,
+        rtc_at_power_on_s=_UNIX_S_AT_2000,
+        longest_sleep_ms=2**31 - 1,
+        longest_watchdog_ms=math.inf,
+        watchdog_stops_in_deep_sleep=True,
+        deep_sleep_releases_pins=True,
+    ),
+    "rp2": Traits(
+        "rp2",
+        epoch_s=0,
+        rtc_at_power_on_s=_UNIX_S_AT_2021,
+        longest_sleep_ms=2**32 // 1000 - 1,
+        longest_watchdog_ms=8388,
+        reset_clears_rtc=True,
+        rtc_stops_in_sleep=True,
+    ),
+    "stm32": Traits(
+        "pyboard",
+        epoch_s=_UNIX_S_AT_2000,
+        rtc_at_power_on_s=_UNIX_S_AT_2015,
+        longest_sleep_ms=131_072_000,
+        longest_watchdog_ms=32_700,
+        ticks_stop_in_sleep=True,
+    ),
+}
+
+
+class Chip:
+    """`now_ms` is the true Unix time. The chip's own clocks run fast by the fraction `drift`."""
+
+    def __init__(self, traits: Traits, now_ms: int, rng: Random) -> None:
+        self.traits = traits
+        self.now_ms: float = now_ms
+        self.rtc_ms: float = now_ms
+        self.drift = 0.0
+        self._rng = rng
+        self.restart()
+
+    def restart(self) -> None:
+        # Ticks may start anywhere, so they start shortly before they wrap.
+        self._ticks_ms: float = -self._rng.randrange(600_000)
+        self._watchdog_ms = math.inf
+        self._unfed_ms = 0.0
+
+    def clear_rtc(self) -> None:
+        self.rtc_ms = self.traits.rtc_at_power_on_s * 1000
+
+    def set_rtc(self, fields: Sequence[int]) -> None:
+        year, month, day, _, hour, minute, second, _ = fields
+        self.rtc_ms = calendar.timegm((year, month, day, hour, minute, second)) * 1000
+
+    def start_watchdog(self, timeout_ms: int) -> None:
+        if timeout_ms > self.traits.longest_watchdog_ms:
+            raise Misbehaviour(f"the node asked for a watchdog of {timeout_ms} ms, past the limit")
+        self._watchdog_ms, self._unfed_ms = timeout_ms, 0
+
+    def feed_watchdog(self) -> None:
+        self._unfed_ms = 0
+
+    def readings(self) -> tuple[int, int]:
+        """Ticks, and the RTC from the port's epoch."""
+        rtc_ms = int(self.rtc_ms) - self.traits.epoch_s * 1000
+        return math.floor(self._ticks_ms) % _TICKS_PERIOD, rtc_ms
+
+    def wake_time_ms(self, span_ms: int, mode: str) -> float:
+        """The true time at which a sleep ends, if nothing cuts it short."""
+        if mode != "awake":
+            if not 0 < span_ms <= self.traits.longest_sleep_ms:
+                raise Misbehaviour(f"the node asked for a sleep of {span_ms} ms, past the limit")
+            if self._rng.random() < _EARLY_WAKE_CHANCE:
+                span_ms = self._rng.randint(1, span_ms)
+        return self.now_ms + span_ms / (1 + self.drift)
+
+    def run_until(self, unix_ms: float, mode: str) -> None:
+        traits = self.traits
+        span_ms = (unix_ms - self.now_ms) * (1 + self.drift)
+        self.now_ms = unix_ms
+        if mode == "awake" or not traits.ticks_stop_in_sleep:
+            self._ticks_ms += span_ms
+        if mode == "awake" or not traits.rtc_stops_in_sleep:
+            self.rtc_ms += span_ms
+        if mode != "deep" or not traits.watchdog_stops_in_deep_sleep:
+            self._unfed_ms += span_ms
+        if self._unfed_ms > self._watchdog_ms:
+            raise Misbehaviour(f"the watchdog was not fed for {self._unfed_ms / 1000:.0f} s")

@@ -1,0 +1,69 @@
+"""The host's end of the serial conversation with on_board/proxy.py."""
+
+import json
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib.resources import files
+from typing import Any
+
+from mpremote.transport import TransportError
+
+from qaoi_flash.connection import Connection
+
+_CONSOLE_LINES = 12
+_END_OF_PROGRAM = b"\x04"
+
+
+class Link:
+    def __init__(self, board: Connection) -> None:
+        self._serial = board.serial
+        self._lines: deque[bytes] = deque()
+        self._partial = b""
+        self.console: deque[str] = deque(maxlen=_CONSOLE_LINES)
+        """The last lines that the node itself printed."""
+
+    def receive(self) -> tuple[bool | None, str, list[Any]]:
+        """Whether the watchdog was fed (None if no reply is wanted), a name and its arguments."""
+        while True:
+            line = self._line().decode(errors="replace").strip()
+            if line.startswith("@["):
+                fed, (name, *arguments) = _parse(line)
+                return fed, name, arguments
+            if line.startswith("!["):
+                name, *arguments = _parse(line)
+                return None, name, arguments
+            self.console.append(line)
+
+    def reply(self, outcome: str, value: Any = None, readings: Sequence[int] = ()) -> None:
+        self._serial.write(json.dumps([outcome, value, readings], separators=",:").encode() + b"\n")
+
+    def _line(self) -> bytes:
+        while not self._lines:
+            data = self._serial.read(self._serial.in_waiting or 1)
+            if not data or _END_OF_PROGRAM in data:
+                raise TransportError("the harness's program on the board stopped")
+            *whole, self._partial = (self._partial + data).split(b"\n")
+            self._lines.extend(whole)
+        return self._lines.popleft()
+
+
+def _parse(line: str) -> Any:
+    try:
+        return json.loads(line[1:])
+    except ValueError:
+        raise TransportError(f"garbled line {line!r}") from None
+
+
+@contextmanager
+def proxy_running(board: Connection) -> Iterator[Link]:
+    board.exec((files("qaoi_hil") / "on_board" / "proxy.py").read_bytes())
+    board.exec_raw_no_follow("serve()")
+    link = Link(board)
+    try:
+        yield link
+    finally:
+        with suppress(OSError):
+            link.reply("halt")
+            board.serial.timeout = 0.1
+            board.read_until(1, _END_OF_PROGRAM + b">", timeout_overall=2)

@@ -1,0 +1,60 @@
+"""The outcome of a test."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from qaoi_codegen.message import Message
+
+
+@dataclass(frozen=True)
+class StalePlan:
+    """Exact mean ages at query, in slots, under the sky given as the truth."""
+
+    qaoi: float
+    """With the bundle's plan."""
+    fresh_qaoi: float
+    """With a plan made from the truth."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Ages are in slots. docs/hil.md explains each field."""
+
+    passed: bool
+    plan_id: str
+    seed: int
+    slots: int
+    slot_s: int
+    runs: int
+    decisions: int
+    mismatches: int
+    overspent: int
+    queries: int
+    qaoi: float | None
+    predicted_qaoi: float
+    qaoi_interval: tuple[float, float] | None
+    confidence: float | None
+    attempts: int
+    deliveries: int
+    fallback_attempts: int
+    wake_ups: int
+    state_writes: int
+    faults: dict[str, int]
+    qaoi_without_faults: float | None
+    stale_plan: StalePlan | None
+    failures: tuple[str, ...]
+    replay: str
+    messages: tuple[Message, ...] = field(repr=False)
+    """All that reached the ground station."""
+
+    def to_json(self) -> dict[str, Any]:
+        value = {name: value for name, value in vars(self).items() if name != "messages"}
+        return value | {
+            "qaoi_interval": self.qaoi_interval and list(self.qaoi_interval),
+            "stale_plan": self.stale_plan and asdict(self.stale_plan),
+            "failures": list(self.failures),
+        }
+
+    def explain(self) -> str:
+        """What went wrong and how to see it again; empty for a test that passed."""
+        return "\n".join((*self.failures, f"replay with: {self.replay}")) if self.failures else ""
