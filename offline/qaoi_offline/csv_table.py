@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from qaoi_offline.errors import InputError, log
+from qaoi_offline.errors import InputError
 from qaoi_offline.files import InputFile
 
 _DELIMITERS = ",;\t|"
 _MAX_ROWS_ABOVE_HEADER = 50
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _NO_VALUE = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 
@@ -50,7 +49,7 @@ class CsvTable:
 
 def parse_number(text: str) -> float:
     """A finite number with a decimal point or comma, and no grouping of thousands."""
-    plain = text.strip().replace("−", "-").replace(",", ".")
+    plain = text.strip().replace(",", ".")
     if not _NUMBER.fullmatch(plain) or not math.isfinite(number := float(plain)):
         raise ValueError(f"{text[:60]!r} is not a number")
     return number
@@ -65,7 +64,7 @@ def read_table(
     unit in brackets; `aliases` then maps other names to the caller's. Titles above the
     heading, empty rows, rows that begin with # and repeats of the heading are passed over.
     """
-    text = _text(file)
+    text = file.data_text()
     missing = list(required)
     for delimiter in _DELIMITERS:
         records = _records(file.path, text, delimiter)
@@ -81,27 +80,15 @@ def read_table(
     )
 
 
-def _text(file: InputFile) -> str:
-    if file.data.startswith(_WORKBOOK_MARKS):
-        raise InputError(f"{file.path}: this is a workbook or an archive; save the sheet as CSV")
-    try:
-        text = file.text()
-    except InputError:
-        if b"\0" in file.data:
-            raise
-        # Spreadsheets save plain "CSV" in a code page, which only names can suffer from.
-        log.warning(f"{file.path}: not UTF-8, so read as Windows-1252; check any accented names")
-        text = InputFile(file.path, file.data.decode("cp1252", "replace").encode()).text()
-    return re.sub("[\u200b\u200e\u200f\x1a]", "", re.sub("[\u00a0\u202f]", " ", text))
-
-
 def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for record in reader:
             cells = [_unwrapped(cell) for cell in record]
-            if any(cell.count("\n") and delimiter in cell.partition("\n")[2] for cell in cells):
+            # A cell may have several lines, but one that looks like a row was swallowed.
+            inner_lines = (inner for cell in cells for inner in cell.split("\n")[1:])
+            if any(inner.count(delimiter) >= max(len(cells) - 1, 1) for inner in inner_lines):
                 raise csv.Error
             if any(cells):
                 yield line, cells

@@ -59,7 +59,7 @@ def infer_day_first(texts: Iterable[str]) -> bool | None:
 def parse_moment(text: str, day_first: bool | None = None) -> datetime:
     """A date and time, which is naive unless the text gives its offset."""
     try:
-        moment = _parse_moment(" ".join(text.lower().replace("−", "-").split()), day_first)
+        moment = _parse_moment(" ".join(text.lower().split()), day_first)
         if 1950 <= moment.year <= 2200:
             return moment
     except AmbiguousDate:

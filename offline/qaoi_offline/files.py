@@ -2,12 +2,13 @@
 
 import codecs
 import os
+import re
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qaoi_offline.errors import InputError
+from qaoi_offline.errors import InputError, log
 
 MAX_INPUT_BYTES = 64 * 2**20
 
@@ -17,6 +18,13 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ARCHIVE_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+# What a copy from a web page or a word processor puts in place of plain characters.
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f", " ")
+    | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\x1a", "")
 )
 
 
@@ -56,6 +64,22 @@ class InputFile:
             ) from None
         text = text.replace("\ufeff", "").replace("\r\r\n", "\n")
         return text.replace("\r\n", "\n").replace("\r", "\n")
+
+    def data_text(self) -> str:
+        """`text` for a file of figures, less what a spreadsheet or a web page did to it."""
+        if self.data.startswith(_ARCHIVE_MARKS):
+            raise InputError(
+                f"{self.path}: this is a workbook or an archive; save it as CSV, or unpack it"
+            )
+        try:
+            text = self.text()
+        except InputError:
+            if b"\0" in self.data:
+                raise
+            # Figures are the same in every code page, so only names can suffer from the guess.
+            log.warning(f"{self.path}: not UTF-8, so read as Windows-1252; check accented names")
+            text = InputFile(self.path, self.data.decode("cp1252", "replace").encode()).text()
+        return re.sub(r"(?m)^```\w*$", "", text.translate(_PLAIN))
 
     def _encoding(self) -> str:
         for mark, encoding in _MARKS:

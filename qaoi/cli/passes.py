@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qaoi.cli.common import print_json, print_table, qaoi_command, scenario_argument
+from qaoi.cli.common import print_json, qaoi_command, scenario_argument
 from qaoi_offline.units import format_seconds
 
 if TYPE_CHECKING:
     from qaoi_offline.contacts import Pass
     from qaoi_offline.scenario import Scenario
+
+_HEADER = ["Satellite", "Name", "Start (UTC)", "End (UTC)", "Length", "Highest"]
+_LINE = "{:>9}  {:{name_width}}  {:19}  {:19}  {:>8}  {:>7}"
 
 
 @qaoi_command
@@ -24,8 +27,10 @@ def command(scenario: "Scenario", as_json: bool) -> None:
         print_json([each.to_json() for each in passes])
         return
     if passes:
-        header = ("Satellite", "Name", "Start (UTC)", "End (UTC)", "Length", "Highest")
-        print_table(header, [_row(each) for each in passes], text_columns=4)
+        # `print_table` would take longer than the search: a season has some 50,000 rows.
+        name_width = max(len("Name"), *(len(each.name) for each in passes))
+        rows = [_HEADER, *map(_row, passes)]
+        click.echo("\n".join(_LINE.format(*row, name_width=name_width).rstrip() for row in rows))
     click.echo(_summary(scenario, passes))
 
 

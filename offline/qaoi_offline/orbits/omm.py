@@ -50,7 +50,7 @@ def to_elements(path: Path, records: list[Record]) -> Iterator[Elements]:
 def _elements(fields: Mapping[str, str], day_first: bool | None) -> Elements:
     for keyword, accepted in _CONVENTIONS.items():
         if (value := fields.get(keyword)) and value.upper() not in accepted:
-            raise ValueError(f"{keyword} is {value!r}; get elements with {accepted[0]}")
+            raise ValueError(f"{keyword} is {value!r}; only {accepted[0]} is supported")
     values: dict[str, Any] = {}
     for keyword in _REQUIRED:
         if not (text := fields.get(keyword)):

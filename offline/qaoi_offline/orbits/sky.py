@@ -40,7 +40,7 @@ class Site:
         """The least elevation with a link, in each direction."""
         if not self.has_skyline:
             return self._min_elevation
-        heights = np.interp(np.degrees(np.arctan2(east, north)), *self._skyline)
+        heights: Floats = np.interp(np.degrees(np.arctan2(east, north)), *self._skyline)
         return np.maximum(heights, self._min_elevation)
 
 

@@ -22,8 +22,8 @@ _DECIMAL = r"\d{0,3}\.\d+"
 _LAYOUTS = {
     "1": re.compile(
         rf"1 +{CATALOGUE_NUMBER}[A-Z]? .{{0,9}}?(?<= )"
-        r"(?P<year>\d\d)(?P<day>[ \d]{1,3}\.\d{8}) +[+-]?0?\.\d+ +[+-]?\d{1,5}[ +-]\d"
-        r" +(?P<bstar>[+-]?\d{1,5})(?P<exponent>[ +-]\d) +(?:(?P<theory>\d) +)?\d{1,5}",
+        r"(?P<year>\d\d)(?P<day>[ \d]{1,3}\.\d{8}) +[+-]?0?\.\d+ +[+-]?\d{1,5}[ +-]\d\d?"
+        r" +(?P<bstar>[+-]?\d{1,5})(?P<exponent>[ +-]\d\d?) +(?:(?P<theory>\d) +)?\d{1,5}",
         re.ASCII,
     ),
     "2": re.compile(

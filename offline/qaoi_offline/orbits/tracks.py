@@ -2,7 +2,7 @@
 
 SGP4 is the dear step, so it runs on a coarse grid. Each grid point is the centre of a *cell*,
 one step long, within which a polynomial through the nearest points gives the position to
-about a metre.
+a few metres.
 """
 
 import functools
@@ -85,7 +85,10 @@ class Tracks:
     def polynomials(self, satellites: Ints, points: Ints) -> Floats:
         """Coefficients by axis, falling power and cell, of steps since the cell's centre."""
         indices = satellites * len(self.grid_s) + points + _STENCIL[:, None]
-        return _TO_COEFFICIENTS @ self.positions_km.reshape(3, -1).take(indices, axis=1)
+        nearest_km = self.positions_km.reshape(3, -1).take(indices, axis=1)
+        # Not `@`, whose threads cost more than they save on so small a matrix.
+        coefficients: Floats = np.einsum("pn,anc->apc", _TO_COEFFICIENTS, nearest_km)
+        return coefficients
 
 
 def grid_step_s(satellite: Elements) -> int:
