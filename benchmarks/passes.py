@@ -99,7 +99,7 @@ def main() -> None:
         "channel.longitude": LONGITUDE,
         "clock.start": max(each.epoch for each in satellites).date() + timedelta(days=1),
     }
-    valley = qaoi.load(Path(examples.__file__).with_name("iridium-valley.toml"), values)
+    valley = qaoi.load(examples.path_of("iridium-valley"), values)
     print(f"{len(satellites)} satellites")
     for mask in (35, 10):
         compare_with_skyfield(elements, valley, mask)

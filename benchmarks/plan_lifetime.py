@@ -44,7 +44,7 @@ def plans(name: str, elements: Path, guard: str = "0s") -> list[Policy]:
         "channel.guard": guard,
         "energy.refill": "steady",
     }
-    valley = qaoi.load(Path(examples.__file__).with_name("iridium-valley.toml"), values)
+    valley = qaoi.load(examples.path_of("iridium-valley"), values)
     return [
         qaoi.solve(valley.with_values({"channel.latitude": north, "channel.longitude": east}))
         for north, east in SITES
