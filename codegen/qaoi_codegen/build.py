@@ -7,12 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from qaoi_codegen import archive
-from qaoi_codegen.bundle import COMPILED_FOLDER, FALLBACK_FILE, POLICY_FILE, SOURCE_FOLDER, Bundle
+from qaoi_codegen.bundle import (
+    COMPILED_FOLDER,
+    FALLBACK_FILE,
+    MAIN_FILE,
+    POLICY_FILE,
+    SOURCE_FOLDER,
+    Bundle,
+)
 from qaoi_codegen.check import check_table
 from qaoi_codegen.compiler import mpy_version
 from qaoi_codegen.fallback import fallback_for
 from qaoi_codegen.feasibility import check_deployable
-from qaoi_codegen.folder import bundle_to_replace, write_folder
+from qaoi_codegen.folder import write_folder
 from qaoi_codegen.manifest import FORMAT, MANIFEST, Manifest, Prediction, digest
 from qaoi_codegen.modules import Module, firmware_modules, page_modules, plan_modules, render
 from qaoi_codegen.packing import pack
@@ -24,9 +31,13 @@ from qaoi_offline.policy import Policy
 def build(policy: Policy, folder: str | Path) -> Bundle:
     """Write the bundle for `policy` to `folder`, replacing an earlier bundle there."""
     folder = Path(folder)
-    check_deployable(policy)
-    bundle_to_replace(folder)
+    write_folder(folder, bundle_files(policy))
+    return Bundle.open(folder)
 
+
+def bundle_files(policy: Policy) -> dict[str, bytes]:
+    """Every file of the bundle, the manifest included, by its path in the folder."""
+    check_deployable(policy)
     fallback = fallback_for(policy)
     table, fallback_table = pack(policy.rules, "qaoi_t"), pack(fallback.rules, "qaoi_f")
     pages, fallback_pages = page_modules(table), page_modules(fallback_table)
@@ -61,8 +72,7 @@ def build(policy: Policy, folder: str | Path) -> Bundle:
     files["README.md"] = render("README.md", manifest=manifest)
     hashes = {name: digest(files[name]) for name in sorted(files)}
     files[MANIFEST] = manifest.model_copy(update={"hashes": hashes}).to_bytes()
-    write_folder(folder, files)
-    return Bundle.open(folder)
+    return files
 
 
 def _board_files(modules: Sequence[Module], plan_id: str) -> dict[str, bytes]:
@@ -72,10 +82,9 @@ def _board_files(modules: Sequence[Module], plan_id: str) -> dict[str, bytes]:
     return {
         **{SOURCE_FOLDER + name: content for name, content in sources.items()},
         **{COMPILED_FOLDER + name: content for name, content in compiled.items()},
-        # mip does not check a local file's bytecode version, so its first choice is source.
-        "package.json": _package(list(sources), SOURCE_FOLDER, plan_id),
-        f"{COMPILED_FOLDER}package.json": _package(list(compiled), "", plan_id),
-        "main.py": render("main.py"),
+        "package.json": _package(list(compiled), COMPILED_FOLDER, plan_id),
+        f"{SOURCE_FOLDER}package.json": _package(list(sources), "", plan_id),
+        MAIN_FILE: render("main.py"),
         # Git must not change line endings in a bundle that someone commits.
         ".gitattributes": b"* -text\n",
     }

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 SOURCE_FOLDER, COMPILED_FOLDER = "source/", "compiled/"
 SCENARIO_FILE, POLICY_FILE, FALLBACK_FILE = "scenario.toml", "policy.npz", "fallback.npz"
+MAIN_FILE = "main.py"
 _ESSENTIAL_FILES = (
+    MAIN_FILE,
     SCENARIO_FILE,
     POLICY_FILE,
     FALLBACK_FILE,
@@ -61,6 +63,11 @@ class Bundle:
     def valid_until(self) -> datetime | None:
         """When the fallback takes over; None for a stationary plan."""
         return self.manifest.valid_until
+
+    @property
+    def main_script(self) -> bytes:
+        """The board's main.py, the same whether `qaoi flash` or mip installs the rest."""
+        return self._files[MAIN_FILE]
 
     def board_files(self, compiled: bool) -> dict[str, bytes]:
         """Plan, pages and firmware as .mpy or as .py, by their path on the board."""

@@ -1,13 +1,13 @@
 """Proof that a generated table, read by the node's own lookup, decides as the policy does."""
 
-import ast
+import io
 from collections.abc import Sequence
 
 import numpy as np
 
 from qaoi_codegen.modules import Module
 from qaoi_codegen.packing import MAX_SWITCH_AGE, PackedTable
-from qaoi_node.table import Table
+from qaoi_node.table import Table, page_bytes
 from qaoi_offline.errors import CheckFailed
 from qaoi_offline.model import Ints
 from qaoi_offline.policy import Rules
@@ -15,24 +15,26 @@ from qaoi_offline.policy import Rules
 OLDEST_AGE = MAX_SWITCH_AGE + 1
 
 
-class _RenderedTable(Table):
-    """The node's table, with its pages taken from generated source and not from a filesystem."""
+class _CompiledTable(Table):
+    """The node's table, with its pages taken from memory and not from a filesystem."""
 
     def __init__(self, table: PackedTable, pages: Sequence[Module]) -> None:
         super().__init__(**table.arguments)  # type: ignore[arg-type]
         self._pages = pages
 
-    def read_page(self, number: int) -> bytes:
-        (assignment,) = ast.parse(self._pages[number].source).body
-        assert isinstance(assignment, ast.Assign)
-        return bytes(ast.literal_eval(assignment.value))
+    def open_page(self, number: int) -> io.BytesIO:
+        return io.BytesIO(self._pages[number].compiled)
 
 
 def check_table(rules: Rules, table: PackedTable, pages: Sequence[Module]) -> int:
     """Raise CheckFailed at the first wrong decision; else return how many were checked."""
-    lookup = _RenderedTable(table, pages)
+    lookup = _CompiledTable(table, pages)
     checked = 0
-    for page in table.pages:
+    for page, module in zip(table.pages, pages, strict=True):
+        from_source = bytes(page_bytes(io.BytesIO(module.source)))
+        if from_source != page.data:
+            raise _fault(table, f"position {page.first} or later, in the source form")
+
         *state, expected = probes(rules, page.first, page.end)
         answers = map(lookup.sends, *(column.tolist() for column in state))
         for wrong in np.flatnonzero(np.fromiter(answers, bool) != expected):

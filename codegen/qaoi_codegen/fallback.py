@@ -18,9 +18,11 @@ from qaoi_offline.scenario.stationary import PeriodicQueries
 LONGEST_PERIOD_SLOTS = 20_000
 """Queries further apart than this are ignored: the table would be mostly empty pages."""
 
-_MODEL_PERIOD_SLOTS = 40
+_MODEL_PERIOD_SLOTS = 48
 _MODEL_BUCKET = 20
-_MODEL_STATES = 500_000
+_MODEL_LEAST_RATE = 0.01
+_MODEL_MOST_LOSS = 0.9
+_MODEL_WAITS = 6
 _LEAST_RATE = 1e-4
 _LEAST_SUCCESS = 0.01
 _MEAN_OVER_SLOTS = 1000
@@ -86,18 +88,22 @@ def _thresholds(loss: float, period: int, rate: float, bucket: int) -> Ints:
     """Thresholds by slots to the next query - 1 and by tokens - 1. Earlier slots are silent.
 
     On a constant channel only the last slots before a query are worth a token, so the model
-    leaves out the others and keeps the tokens that a period brings.
+    leaves out the others and keeps the tokens that a period brings. Where tokens are scarce,
+    each of its periods stands for several.
     """
     from qaoi_offline.solver import solve
 
     model_period, model_bucket = min(period, _MODEL_PERIOD_SLOTS), min(bucket, _MODEL_BUCKET)
-    model_rate = min(max(rate * period / model_period, _LEAST_RATE), 1.0)
-    ample_age = 4 * model_period + round(8 / (model_rate * (1 - loss)))
+    scaled_rate = max(rate, _LEAST_RATE) * period / model_period
+    model_rate = min(max(scaled_rate, _MODEL_LEAST_RATE), 1.0)
+    stretch = max(model_rate / scaled_rate, 1.0)
+    model_loss = min(loss, _MODEL_MOST_LOSS)
+    max_age = 4 * model_period + round(_MODEL_WAITS / (model_rate * (1 - model_loss)))
     document: dict[str, Any] = {
-        "channel": {"kind": "constant", "loss": loss},
+        "channel": {"kind": "constant", "loss": model_loss},
         "queries": {"kind": "periodic", "period": model_period},
         "energy": {"rate": model_rate, "bucket": model_bucket},
-        "policy": {"max_age": min(ample_age, _MODEL_STATES // (model_period * model_bucket))},
+        "policy": {"max_age": max_age},
     }
     rules = solve(from_document(document)).rules
 
@@ -108,6 +114,7 @@ def _thresholds(loss: float, period: int, rate: float, bucket: int) -> Ints:
             if points := rules.switch_points(model_period - lead, tokens):
                 # The query would read this many whole periods and slots: put the gaps back.
                 periods, slots = divmod(points[0] + lead - 1, model_period)
-                thresholds[lead - 1, tokens - 1] = periods * period + slots + 1 - lead
+                age_at_query = round(periods * stretch) * period + slots + 1
+                thresholds[lead - 1, tokens - 1] = age_at_query - lead
     thresholds[:, model_bucket:] = thresholds[:, model_bucket - 1 : model_bucket]
     return thresholds

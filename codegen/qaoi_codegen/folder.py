@@ -34,7 +34,7 @@ def bundle_to_replace(folder: Path) -> Manifest | None:
     except InputError:
         raise InputError(
             f"{folder}: holds files, but no bundle that this qaoi can read; "
-            "name a new or empty folder"
+            "move them away, or name a new or empty folder"
         ) from None
 
 

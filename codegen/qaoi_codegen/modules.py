@@ -14,6 +14,7 @@ import qaoi_node
 from qaoi_codegen.compiler import compile_module
 from qaoi_codegen.manifest import FORMAT
 from qaoi_codegen.packing import PackedTable
+from qaoi_node.table import PAGE_MARK
 from qaoi_offline.model import CalendarModel
 from qaoi_offline.policy import Policy
 from qaoi_offline.scenario.schema import UNIX_EPOCH
@@ -38,7 +39,7 @@ def page_modules(table: PackedTable) -> list[Module]:
     return [
         _sealed_module(
             f"{table.prefix}{number}",
-            render("page.py", page=page, bucket=table.bucket),
+            render("page.py", page=page, bucket=table.bucket, mark=PAGE_MARK.decode()),
             page.tag,
             table.stamp + number,
         )
@@ -84,7 +85,7 @@ def firmware_modules() -> tuple[Module, ...]:
 
 
 def _sealed_module(stem: str, source: bytes, tag: bytes, stamp: int) -> Module:
-    # One name for all, since a board keeps every name it has seen until it restarts.
+    # One name for all, so that the plan and its spare take one compilation.
     compiled = compile_module(source, "qaoi", line_numbers=False)
     return Module(stem, _seal(source + b"# Seal: " + tag, stamp), _seal(compiled + tag, stamp))
 

@@ -3,6 +3,10 @@
 
 from array import array
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
 
 class Page:
     # A position with b tokens has the cell `cells[lines[position - first] + b]`: the age from
@@ -38,9 +42,9 @@ class Page:
     def turn_to(self, position: int) -> None:
         raise IndexError(position)
 
-    def unpack(self, data: bytes, first: int) -> None:
+    def unpack(self, data: "Iterator[int]", first: int) -> None:
         self.end = 0
-        self._bytes = iter(data)
+        self._bytes = data
         self._free = self.bucket + 1
         lines = self.lines
         end = 0

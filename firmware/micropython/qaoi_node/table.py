@@ -2,18 +2,20 @@
 
 import os
 import sys
-from binascii import crc32
+from binascii import crc32, unhexlify
 
 from qaoi_node.page import Page
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterator
     from typing import Any
 
 # A sealed file ends in two fields, each of 8 hex digits and one more byte: a tag that names
 # its content, and the CRC-32 of all that comes before this last field.
 _FIELD_BYTES = 9
 _CHUNK_BYTES = 256
+PAGE_MARK = b"PAGE"
 
 
 class Damaged(Exception):
@@ -46,7 +48,7 @@ class Table(Page):
         # Raise Damaged unless every page is whole and is the one that this plan was built with.
         checksum = 0
         for number in range((self.positions + self.span - 1) // self.span):
-            tag = _checked_tag(self.prefix + str(number), self._stamp + number)
+            _, tag = _checked(self.prefix + str(number), self._stamp + number)
             checksum = crc32(tag, checksum)
         if checksum != self._checksum:
             raise Damaged(self.prefix + "*: pages of another plan")
@@ -55,11 +57,27 @@ class Table(Page):
         if not 0 <= position < self.positions:
             raise IndexError(position)
         number = position // self.span
-        self.unpack(self.read_page(number), number * self.span)
+        try:
+            with self.open_page(number) as file:
+                self.unpack(page_bytes(file), number * self.span)
+        except OSError:
+            raise Damaged(self.prefix + str(number) + ": unreadable")
 
-    def read_page(self, number: int) -> bytes:
-        data: bytes = load_sealed(self.prefix + str(number), self._stamp + number).DATA
-        return data
+    def open_page(self, number: int) -> "Any":
+        path, _ = _checked(self.prefix + str(number), self._stamp + number)
+        return open(path, "rb")
+
+
+def page_bytes(file: "Any") -> "Iterator[int]":
+    # The bytes after the mark in a page's DATA. A page is read, not imported: the interpreter
+    # never frees the names of a module and its file, so imports would slowly fill the heap.
+    if file.read(1) == b"M":  # bytecode holds a bytes literal as it is
+        content = file.read()
+        yield from memoryview(content)[content.index(PAGE_MARK) + len(PAGE_MARK) :]
+    else:
+        for line in file:
+            if line.startswith(b'    b"\\x'):
+                yield from unhexlify(line.split(b'"')[1].replace(b"\\x", b""))
 
 
 def load_plan() -> "Any":
@@ -70,16 +88,17 @@ def load_plan() -> "Any":
         return load_sealed("qaoi_spare")
 
 
-def load_sealed(name: str, stamp: int = 0) -> "Any":
+def load_sealed(name: str) -> "Any":
     # Importing corrupt bytecode can crash the interpreter, so the seal is checked first.
-    _checked_tag(name, stamp)
+    _checked(name, 0)
     sys.modules.pop(name, None)
     module = __import__(name)
     del sys.modules[name]  # so that it is freed once the caller lets go
     return module
 
 
-def _checked_tag(name: str, stamp: int) -> bytes:
+def _checked(name: str, stamp: int) -> "tuple[str, bytes]":
+    # The path and the tag of a module whose seal holds.
     path, size = _find(name)
     crc = stamp
     left = size - 2 * _FIELD_BYTES
@@ -90,7 +109,7 @@ def _checked_tag(name: str, stamp: int) -> bytes:
                 left -= _CHUNK_BYTES
             tag = file.read(_FIELD_BYTES)
             if file.read(_FIELD_BYTES) == ("%08x\n" % crc32(tag, crc)).encode():
-                return tag
+                return path, tag
     except OSError:
         raise Damaged(path + ": unreadable")
     raise Damaged(path + ": wrong checksum")
