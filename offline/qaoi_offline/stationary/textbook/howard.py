@@ -19,7 +19,7 @@ from qaoi_offline.stationary.textbook.chain import MarkovChain
 from qaoi_offline.stationary.textbook.flat import Actions, FlatProcess
 
 MAX_STATES = 200_000
-MAX_TRANSITIONS = 4_000_000
+MAX_FACTOR_ENTRIES = 50_000_000
 _MAX_ROUNDS = 500
 # Relative to the values compared. Anything closer is the rounding of a linear solve.
 _TIE = 1e-11
@@ -79,12 +79,13 @@ def _require_small(
     scenario: Scenario, model: StationaryModel, environment: Environment, max_age: int
 ) -> None:
     factors = {**size_factors(scenario, model, environment.size), "policy.max_age": max_age}
-    states_per_joint_state = (model.energy.bucket + 1) * max_age
-    # With and without a token's arrival, with and without a delivery.
-    edges = 4 * len(environment.chain.successors)
+    token_counts = model.energy.bucket + 1
+    states = environment.size * token_counts * max_age
+    # Elimination links each state to all in which its next delivery can end.
+    links = states * int(np.diff(environment.dynamics.groups).max()) * token_counts
     for what, size, limit in (
-        ("states", environment.size * states_per_joint_state, MAX_STATES),
-        ("transitions", edges * states_per_joint_state, MAX_TRANSITIONS),
+        ("states", states, MAX_STATES),
+        ("possible entries in its LU factors", links, MAX_FACTOR_ENTRIES),
     ):
         if size > limit:
             raise scenario.error(
