@@ -1,0 +1,1 @@
+"""The results of "Query Age of Information: Freshness in Pull-Based Communication", redrawn."""
