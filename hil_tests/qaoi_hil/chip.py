@@ -9,6 +9,7 @@ from random import Random
 _UNIX_S_AT_2000, _UNIX_S_AT_2015, _UNIX_S_AT_2021 = 946_684_800, 1_420_070_400, 1_609_459_200
 _TICKS_PERIOD = 2**30
 _EARLY_WAKE_CHANCE = 0.05
+LARGEST_DRIFT = 0.005
 
 
 class Misbehaviour(Exception):
@@ -89,6 +90,10 @@ class Chip:
             raise Misbehaviour(f"the node asked for a watchdog of {timeout_ms} ms, past the limit")
         self._watchdog_ms, self._unfed_ms = timeout_ms, 0
 
+    @property
+    def is_watched(self) -> bool:
+        return self._watchdog_ms < math.inf
+
     def feed_watchdog(self) -> None:
         self._unfed_ms = 0
 
@@ -97,14 +102,14 @@ class Chip:
         rtc_ms = int(self.rtc_ms) - self.traits.epoch_s * 1000
         return math.floor(self._ticks_ms) % _TICKS_PERIOD, rtc_ms
 
-    def wake_time_ms(self, span_ms: int, mode: str) -> float:
-        """The true time at which a sleep ends, if nothing cuts it short."""
+    def actual_sleep_ms(self, span_ms: int, mode: str) -> int:
+        """Some sleeps end early."""
         if mode != "awake":
             if not 0 < span_ms <= self.traits.longest_sleep_ms:
                 raise Misbehaviour(f"the node asked for a sleep of {span_ms} ms, past the limit")
             if self._rng.random() < _EARLY_WAKE_CHANCE:
                 span_ms = self._rng.randint(1, span_ms)
-        return self.now_ms + span_ms / (1 + self.drift)
+        return span_ms
 
     def run_until(self, unix_ms: float, mode: str) -> None:
         traits = self.traits

@@ -6,7 +6,6 @@ figures must equal them, except just after a fault that leaves it unable to know
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from qaoi_hil.world import World
@@ -28,25 +27,6 @@ class Report(NamedTuple):
     on_fallback: bool
 
 
-@dataclass
-class ClockDoubt:
-    """What the node can know of the time."""
-
-    error_ms: float = 0.0
-    must_know_lost: bool = False
-
-    def lose(self, obviously: bool) -> None:
-        self.error_ms = math.inf
-        self.must_know_lost |= obviously
-
-    def hear_time(self, clearly: bool) -> None:
-        self.must_know_lost = False
-        if clearly:
-            self.error_ms = min(self.error_ms, _RESIDUAL_ERROR_MS)
-        else:
-            self.error_ms = max(self.error_ms, _RESIDUAL_ERROR_MS)
-
-
 class Judge:
     def __init__(
         self, policy: Policy, fallback: Policy, world: World, mismatch: Callable[[int, str], None]
@@ -57,7 +37,9 @@ class Judge:
         self._energy = policy.model.energy
         is_dated = isinstance(policy.model, CalendarModel)
         self._plan_slots = range(policy.model.timeline.slots) if is_dated else None
-        self.clock = ClockDoubt()
+        self.clock_error_ms = 0.0
+        """The most that the node's clock can be off through no fault of its own."""
+        self._must_know_time_lost = False
         self.decisions = 0
 
         # The last slot that is settled, and the state that it left.
@@ -65,6 +47,7 @@ class Judge:
         self._time_lost = False
         self._reported_ms: float = world.start_ms - world.slot_ms
         self._harvested = 0
+        # What is open, the node's next report settles.
         self._is_down = self._state_is_open = self._ack_is_open = self._slot_is_open = False
 
     @property
@@ -90,9 +73,11 @@ class Judge:
         self._ack_is_open = acknowledged is None
         if acknowledged:
             self._age = 0
-        if heard_time and (self.clock.error_ms or acknowledged is None):
+        if heard_time and (self.clock_error_ms or acknowledged is None):
             self._slot_is_open = True
-            self.clock.hear_time(clearly=acknowledged is not None)
+            self._must_know_time_lost = False
+            bound = max if acknowledged is None else min
+            self.clock_error_ms = bound(self.clock_error_ms, _RESIDUAL_ERROR_MS)
 
     def rests(self, report: Report, now_ms: float, has_booted: bool) -> None:
         """The node is about to sleep, after a boot or a decision."""
@@ -103,20 +88,29 @@ class Judge:
         if problem := self._state_problem(report):
             self._complain(self._world.slot_at(now_ms), problem, self._age, self._tokens)
 
-    def goes_down(self, now_ms: float, state_is_open: bool = False) -> None:
+    def goes_down(self, now_ms: float) -> None:
         """Settle the slots up to a reset or the run's end. Those until the boot are excused."""
         world = self._world
         if not (self._is_down or self._ack_is_open or self._slot_is_open):
-            if self.clock.error_ms:
+            if self.clock_error_ms:
                 # No more slots than can have passed on the slowest clock.
                 slots = int(0.98 * (now_ms - self._reported_ms) / world.slot_ms)
             else:
                 slots = world.first_slot + world.slot_at(now_ms) - self._slot
             self._check_sleep(self._slot + slots)
         self._is_down = True
-        self._state_is_open |= (
-            state_is_open or self._slot_is_open or self.clock.error_ms == math.inf
-        )
+        self._state_is_open |= self._slot_is_open or self.clock_error_ms == math.inf
+
+    def loses_time(self, obviously: bool) -> None:
+        self.clock_error_ms = math.inf
+        self._must_know_time_lost |= obviously
+        self._state_is_open = True
+
+    def loses_state(self) -> None:
+        self._state_is_open = True
+        if self.clock_error_ms:
+            # The file that is left may date from before the clock was put right.
+            self.clock_error_ms = math.inf
 
     def _catch_up(self, report: Report, now_ms: float, reads_energy: bool) -> None:
         world = self._world
@@ -175,14 +169,14 @@ class Judge:
         return ""
 
     def _time_problem(self, report: Report, run_slot: int) -> str:
-        if self.clock.must_know_lost and not report.time_lost:
+        if self._must_know_time_lost and not report.time_lost:
             return "the node trusts a clock that was never set"
-        if self.clock.error_ms == math.inf:
+        if self.clock_error_ms == math.inf:
             return ""
         slots_ahead = report.slot - self._world.first_slot - run_slot
         if report.time_lost:
             return "the node has not recovered the time"
-        if abs(slots_ahead) > math.ceil(self.clock.error_ms / self._world.slot_ms):
+        if abs(slots_ahead) > math.ceil(self.clock_error_ms / self._world.slot_ms):
             return f"the node's clock is off by {slots_ahead:+} slots"
         return ""
 

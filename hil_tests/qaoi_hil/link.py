@@ -36,7 +36,9 @@ class Link:
             self.console.append(line)
 
     def reply(self, outcome: str, value: Any = None, readings: Sequence[int] = ()) -> None:
-        self._serial.write(json.dumps([outcome, value, readings], separators=",:").encode() + b"\n")
+        self._serial.write(
+            json.dumps([outcome, value, readings], separators=(",", ":")).encode() + b"\n"
+        )
 
     def _line(self) -> bytes:
         while not self._lines:

@@ -22,7 +22,7 @@ class Surroundings(Sky, Protocol):
     def complain(self, problem: str) -> None: ...
 
 
-class RadioError(Exception):
+class DeviceError(Exception):
     """Reaches the node as an OSError."""
 
 
@@ -42,7 +42,7 @@ class CustomRadio:
     def power_cut(self) -> None:
         self._has_time = False
 
-    def check_asleep(self, pins_float: bool) -> None:
+    def release_pins(self) -> None:
         """It has no pins."""
 
     def radio_send(self, payload_hex: str) -> None:
@@ -59,7 +59,7 @@ class CustomRadio:
         if self._hangs and span_ms == _POLL_MS:
             return None
         if self._hangs or self._is_noisy:
-            raise RadioError("no answer" if self._hangs else "garbled answer")
+            raise DeviceError("no answer" if self._hangs else "garbled answer")
         return around.use_radio().acknowledged
 
     def radio_time(self) -> int | None:
@@ -73,7 +73,7 @@ class RockBlock:
         self._around, self._settings, self._rng = around, settings, rng
         self._modem = Modem(around, rng, around.complain)
         self._unsettled_until_ms = 0.0
-        self._pin_is_held = False
+        self._pin_is_held = self._began_unsettled = False
 
     def begin(self, attempt: Attempt, hangs: bool, is_noisy: bool) -> None:
         modem, rng = self._modem, self._rng
@@ -97,8 +97,8 @@ class RockBlock:
     def power_cut(self) -> None:
         self._modem = Modem(self._around, self._rng, self._around.complain)
 
-    def check_asleep(self, pins_float: bool) -> None:
-        if self._settings.modem_sleep_pin is not None and pins_float and not self._pin_is_held:
+    def release_pins(self) -> None:
+        if self._settings.modem_sleep_pin is not None and not self._pin_is_held:
             self._around.complain("let the modem's sleep pin float in deep sleep")
 
     def set_pin(self, pin: int | str, level: int, is_held: bool) -> None:

@@ -27,6 +27,6 @@ def write_trace(path: Path, rigs: Sequence[Rig]) -> None:
             time = iso_utc(world.model.timeline.time_of(world.first_slot + slot))
             sky = f"{world.loss[slot]:.4g}", int(world.is_query[slot])
             node = ground.sent[slot], int(ground.delivered[slot]), int(ground.on_fallback[slot])
-            faults = " ".join(rig.struck.get(slot, ()))
+            faults = " ".join(rig.hazards.struck.get(slot, ()))
             writer.writerow((run, slot, time, *sky, age, ground.tokens[slot], *node, faults))
     write_atomically(path, text.getvalue())

@@ -1,5 +1,6 @@
 """What main.py calls: puts the plan, the user's files and the board together, and runs them."""
 
+import gc
 import sys
 import time
 
@@ -42,15 +43,16 @@ def main(
         if radio is None:
             print('qaoi: no radio; copy qaoi_radio.py to the board, or set radio = "rockblock"')
             return
+        gc.collect()  # The tables' buffers need long stretches of free heap.
         node = Node(plan, clock, radio, sensor or _UserSensor(), energy or user_file("qaoi_energy"))
         is_watched = plan.WATCHDOG and clock.start_watchdog()
         node.run()
     except KeyboardInterrupt:
+        clock.hand_over(is_watched)
         if not is_watched:
             raise
         # A watchdog cannot be stopped, and would reset the board in the middle of an upload.
         print("qaoi: restarting without the watchdog; connect again")
-        clock.prepare_reset()
     except Exception as error:
         sys.print_exception(error)
     machine.reset()

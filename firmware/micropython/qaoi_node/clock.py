@@ -50,19 +50,17 @@ class Clock:
         self._now_ms += by_ms
         self.is_lost = is_lost
 
-    def prepare_reset(self) -> None:
-        """Carry the time across a reset that follows at once, where that would clear the RTC."""
-        if self._port and self._port.reset_clears_rtc and not self.is_lost:
+    def hand_over(self, will_reset: bool) -> None:
+        """Leave the time where the next program finds it, which starts at once."""
+        self._mend_rtc()
+        if will_reset and self._port and self._port.reset_clears_rtc and not self.is_lost:
             state.leave_time(self.now_ms())
 
     def sleep_until(self, unix_ms: int, mode: str) -> None:
         """Return at `unix_ms`. In "deep" mode the program may instead restart before then."""
-        while True:
-            left_ms = unix_ms - self.now_ms()
-            self._mend_rtc()
-            # Any sleep may end early, so only the clock says when this one is over.
-            if left_ms <= 0:
-                return
+        self._mend_rtc()
+        # Any sleep may end early, so only the clock says when this one is over.
+        while (left_ms := unix_ms - self.now_ms()) > 0:
             if mode == "deep" and not self.is_lost and left_ms >= _SHORTEST_DEEP_SLEEP_MS:
                 self._try_deep_sleep(left_ms - _BOOT_MS)
             self._nap(left_ms, mode)
@@ -82,13 +80,18 @@ class Clock:
         if not port or mode == "awake":
             time.sleep_ms(span_ms)
         elif port.ticks_stop_in_sleep:
-            before_ms = self._rtc_ms()
+            self._nap_by_rtc(span_ms)
+        else:
             machine.lightsleep(span_ms)
+
+    def _nap_by_rtc(self, span_ms: int) -> None:
+        before_ms = self._rtc_ms()
+        try:
+            machine.lightsleep(span_ms)
+        finally:
             slept_ms = self._rtc_ms() - before_ms
             self._now_ms += slept_ms if 0 <= slept_ms <= span_ms + _RTC_TOLERANCE_MS else span_ms
             self._ticks = time.ticks_ms()
-        else:
-            machine.lightsleep(span_ms)
 
     def _rtc_ms(self) -> int:
         return time.time_ns() // 1_000_000 + self._epoch_s * 1000
@@ -96,7 +99,7 @@ class Clock:
     def _mend_rtc(self) -> None:
         if self.is_lost or not self._port:
             return
-        if abs(self._rtc_ms() - self._now_ms) > _RTC_TOLERANCE_MS:
+        if abs(self._rtc_ms() - self.now_ms()) > _RTC_TOLERANCE_MS:
             date = time.gmtime(self._now_ms // 1000 - self._epoch_s)
             # An STM32 wants its weekday from 1; the others ignore it.
             machine.RTC().datetime(date[:3] + (date[6] + 1,) + date[3:6] + (0,))

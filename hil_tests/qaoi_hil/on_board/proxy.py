@@ -19,13 +19,9 @@ class _Reset(BaseException):
     pass
 
 
-class _Halt(BaseException):
-    pass
-
-
 class _Host:
     def __init__(self):
-        self.is_down = self.fed = False
+        self.is_down = self.is_halted = self.fed = False
         self.notes = ""
 
     def tell(self, *words):
@@ -42,9 +38,8 @@ class _Host:
         except KeyboardInterrupt:
             outcome = "halt"
         if outcome == "halt":
-            self.is_down = True
-            self.is_halted = True
-            raise _Halt
+            self.is_down = self.is_halted = True
+            raise _Reset
         self.ticks_ms, self.rtc_ms, self.harvested, self.channel, self.query = readings
         if outcome == "reset":
             self.is_down = True
@@ -210,13 +205,14 @@ def _boot():
 
 
 def serve():
-    host.is_halted = False
     while not host.is_halted:
         try:
             _boot()
             host.tell("stopped")
-        except (_Reset, _Halt, KeyboardInterrupt):
+        except _Reset:
             pass
+        except KeyboardInterrupt:
+            host.tell("left_for_repl")
         except Exception as error:
             sys.print_exception(error)
             host.tell("stopped")
