@@ -87,9 +87,14 @@ class Connection(SerialTransport):  # type: ignore[misc]
         data_consumer: Callable[[bytes], None] | None = None,
         timeout_overall: float | None = None,
     ) -> bytes:
-        # mpremote limits only the gap between bytes, so a chatty program would hold it for ever.
-        limit_s = timeout_overall or ANSWER_TIMEOUT_S
-        return bytes(super().read_until(min_num_bytes, ending, limit_s, data_consumer, limit_s))
+        # mpremote looks at its clock only in a silence, so a chatty program would hold it for ever.
+        deadline_s = time.monotonic() + (timeout_overall or ANSWER_TIMEOUT_S)
+        data = bytearray()
+        while not data.endswith(ending) and time.monotonic() < deadline_s:
+            data += self.serial.read(1)
+        if data_consumer:
+            data_consumer(bytes(data))
+        return bytes(data)
 
     def exec_raw_no_follow(self, command: str | bytes) -> None:
         # mpremote prints what it cannot understand, which would spoil --json.

@@ -11,7 +11,7 @@ from qaoi_codegen.bundle import Bundle
 from qaoi_flash.clock import set_clock
 from qaoi_flash.connection import connect
 from qaoi_flash.install import Progress, backup_name, install, install_main
-from qaoi_flash.survey import MAIN, MainScript, Survey, on_board_source, survey
+from qaoi_flash.survey import MAIN, MainScript, Survey, survey
 from qaoi_flash.update import Update, plan_update
 from qaoi_offline.errors import CheckFailed, InputError
 from qaoi_offline.timeline import iso_utc
@@ -73,7 +73,7 @@ def flash(
         if not dry_run:
             install(board, found, update, progress)
             if writes_main:
-                install_main(board, found, on_board_source(MAIN))
+                install_main(board, found, bundle.main_script)
             clock_set = set_clock(board, found.platform, now or datetime.now(UTC))
             if not clock_set:
                 warnings.append("the board's clock would not set, so the node lacks the time")
@@ -82,7 +82,7 @@ def flash(
     if update.loader:
         sent[update.loader.name] = update.loader.content
     if writes_main:
-        sent[MAIN] = on_board_source(MAIN)
+        sent[MAIN] = bundle.main_script
     return FlashResult(
         port=board.port,
         plan_id=bundle.plan_id,
