@@ -23,6 +23,7 @@ _MODEL_BUCKET = 20
 _MODEL_LEAST_RATE = 0.01
 _MODEL_MOST_LOSS = 0.9
 _MODEL_WAITS = 6
+_MODEL_FORESIGHT_WAITS = 30
 _LEAST_RATE = 1e-4
 _LEAST_SUCCESS = 0.01
 _MEAN_OVER_SLOTS = 1000
@@ -98,12 +99,16 @@ def _thresholds(loss: float, period: int, rate: float, bucket: int) -> Ints:
     model_rate = min(max(scaled_rate, _MODEL_LEAST_RATE), 1.0)
     stretch = max(model_rate / scaled_rate, 1.0)
     model_loss = min(loss, _MODEL_MOST_LOSS)
-    max_age = 4 * model_period + round(_MODEL_WAITS / (model_rate * (1 - model_loss)))
+    wait_slots = model_period + 1 / (model_rate * (1 - model_loss))
     document: dict[str, Any] = {
         "channel": {"kind": "constant", "loss": model_loss},
         "queries": {"kind": "periodic", "period": model_period},
         "energy": {"rate": model_rate, "bucket": model_bucket},
-        "policy": {"max_age": max_age},
+        "policy": {
+            "max_age": round(_MODEL_WAITS * wait_slots),
+            # Too slight to matter, but it bounds how far rounding errors can pile up.
+            "discount": 1 - 1 / (_MODEL_FORESIGHT_WAITS * wait_slots),
+        },
     }
     rules = solve(from_document(document)).rules
 
