@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qaoi_codegen.build import build
+    from qaoi_codegen.message import Message, decode
     from qaoi_offline.baselines import compare
     from qaoi_offline.errors import CheckFailed, InputError, QaoiError
     from qaoi_offline.metrics import Metrics, age_by_slots_since_query, evaluate
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "CheckFailed": "qaoi_offline.errors",
     "InputError": "qaoi_offline.errors",
+    "Message": "qaoi_codegen.message",
     "Metrics": "qaoi_offline.metrics",
     "Policy": "qaoi_offline.policy",
     "QaoiError": "qaoi_offline.errors",
@@ -31,6 +33,7 @@ _MODULES = {
     "age_by_slots_since_query": "qaoi_offline.metrics",
     "build": "qaoi_codegen.build",
     "compare": "qaoi_offline.baselines",
+    "decode": "qaoi_codegen.message",
     "evaluate": "qaoi_offline.metrics",
     "load": "qaoi_offline.scenario",
     "simulate": "qaoi_offline.simulation",
@@ -40,6 +43,7 @@ _MODULES = {
 __all__ = [
     "CheckFailed",
     "InputError",
+    "Message",
     "Metrics",
     "Policy",
     "QaoiError",
@@ -47,6 +51,7 @@ __all__ = [
     "age_by_slots_since_query",
     "build",
     "compare",
+    "decode",
     "evaluate",
     "load",
     "simulate",

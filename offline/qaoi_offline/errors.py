@@ -19,3 +19,7 @@ class CheckFailed(QaoiError):
 
 class Unbounded(InputError):
     """The age has no finite long-run mean, so there is nothing to minimise or to report."""
+
+
+class NotConverged(CheckFailed):
+    """An iteration ended without an answer that can be trusted."""

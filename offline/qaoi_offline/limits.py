@@ -18,6 +18,7 @@ MAX_CALENDAR_ROWS = 40_000_000
 MAX_CALENDAR_STATES = 1_000_000_000_000
 """A calendar's states over all slots and ages. This bounds time."""
 MAX_AGE_SLOTS = 5_000_000
+MAX_SWEEPS = 20_000
 
 
 def require_at_most(scenario: Scenario, limit: int, what: str, factors: Mapping[str, int]) -> None:

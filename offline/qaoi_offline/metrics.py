@@ -12,7 +12,7 @@ from qaoi_offline.model import CalendarModel, Floats
 from qaoi_offline.policy import Policy
 from qaoi_offline.processes import with_query_counter
 from qaoi_offline.stationary.environment import Environment
-from qaoi_offline.stationary.evaluation import long_run
+from qaoi_offline.stationary.evaluation import long_run, with_fewest_query_states
 
 PERCENTILES = (50, 95, 99)
 
@@ -83,6 +83,7 @@ def evaluate(policy: Policy) -> Metrics:
         slots, queries, sends = expectations(model, policy.rules)
         tx_rate = float(sends.mean())
     else:
+        model = with_fewest_query_states(policy, model)
         environment = Environment.of(policy.scenario, model, policy.layout.period)
         is_query = environment.dynamics.queries.astype(np.int64)
         shares, tx_rate = long_run(policy, environment, is_query)

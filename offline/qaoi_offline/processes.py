@@ -3,8 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import timedelta
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,9 +72,7 @@ def first_periodic_query(scenario: Scenario, queries: kinds.PeriodicQueries) -> 
     """The first slot, from 0, with a query. On a calendar they are aligned to the Unix epoch."""
     if not scenario.is_calendar:
         return queries.offset % queries.period
-    timeline = scenario.timeline
-    start_s = Fraction((timeline.start - UNIX_EPOCH) // timedelta(microseconds=1), 10**6)
-    return math.floor(queries.offset - start_s / timeline.slot_s) % queries.period
+    return math.floor(queries.offset + scenario.timeline.slots_until(UNIX_EPOCH)) % queries.period
 
 
 def with_query_counter(scenario: Scenario, model: StationaryModel) -> tuple[StationaryModel, int]:

@@ -11,7 +11,6 @@ from qaoi_offline.model import CalendarModel, Model
 from qaoi_offline.policy import Policy
 from qaoi_offline.processes import build_model
 from qaoi_offline.scenario import Scenario
-from qaoi_offline.stationary.anderson import NotConverged
 from qaoi_offline.stationary.optimum import StationaryOptimum
 
 METHODS = ("structured", "textbook")
@@ -41,15 +40,9 @@ def solve(scenario: Scenario, method: str = "structured", model: Model | None = 
         assert not isinstance(model, CalendarModel)
         return replace(solve_textbook(scenario, replace(model, max_age=cap)), model=model)
 
-    try:
-        if model.max_age is not None:
-            return solve_at(model.max_age)
-        return _raise_cap(solve_at, optimum.first_cap(), optimum.cap_mass_tolerance)
-    except NotConverged as error:
-        raise NotConverged(
-            f"{scenario.path}: no convergence: {error}; "
-            "set policy.discount, or reduce energy.bucket"
-        ) from None
+    if model.max_age is not None:
+        return solve_at(model.max_age)
+    return _raise_cap(solve_at, optimum.first_cap(), optimum.cap_mass_tolerance)
 
 
 def _raise_cap(solve_at: Callable[[int], Policy], cap: int, tolerance: float) -> Policy:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qaoi_offline.errors import CheckFailed
 from qaoi_offline.model import Floats
 
 Step = Callable[[Floats, bool], tuple[Floats, Floats, float]]
@@ -14,34 +13,29 @@ Step = Callable[[Floats, bool], tuple[Floats, Floats, float]]
 The flag marks a restart. Only then may the map change its weights or its preconditioning.
 """
 
-MAX_STEPS = 20_000
 _MEMORY = 100
 _HISTORY_BYTES = 96 * 2**20
 # A direction with less than this share outside the span of the others is rounding noise.
 _INDEPENDENCE = 1e-9
 
 
-class NotConverged(CheckFailed):
-    pass
-
-
-def fixed_point(step: Step, point: Floats, tolerance: float) -> Floats:
-    """Iterate until the error is within `tolerance`.
+def fixed_point(step: Step, point: Floats, tolerance: float, max_steps: int) -> tuple[Floats, bool]:
+    """Iterate until the error is within `tolerance`. Returns the best point, and whether it is.
 
     Acceleration can mislead where the map is only piecewise linear. When it stops making
     progress, damped plain steps follow, which converge slowly but surely, and more each time.
     """
     anderson = _Anderson(len(point))
     plain_steps, patience = 1, 12
-    taken, error = 0, math.inf
-    while taken < MAX_STEPS:
+    taken = 0
+    while taken < max_steps:
         anderson.forget()
         best, best_image, idle, run = math.inf, point, 0, 0
-        while idle < patience and taken < MAX_STEPS:
+        while idle < patience and taken < max_steps:
             image, residual, error = step(point, run == 0)
             taken, run = taken + 1, run + 1
             if error <= tolerance:
-                return image
+                return image, True
             length = _norm(residual)
             idle = 0 if length < 0.99 * best else idle + 1
             if length < best:
@@ -53,13 +47,11 @@ def fixed_point(step: Step, point: Floats, tolerance: float) -> Floats:
         for count in range(plain_steps):
             image, _, error = step(point, count == 0)
             if error <= tolerance:
-                return image
+                return image, True
             point = 0.3 * point + 0.7 * image
         taken += plain_steps
         plain_steps, patience = math.ceil(1.3 * plain_steps), patience + 4
-    raise NotConverged(
-        f"the error is {error:.1g} after {taken:,} sweeps, and {tolerance:g} is needed"
-    )
+    return point, False
 
 
 class _Anderson:

@@ -100,18 +100,12 @@ def _pick(source: Floats, group: Span, lanes: int, lane: int, target: Floats) ->
 
 @compiled
 def sweep(
-    dynamics: Dynamics,
-    discount: float,
-    gain: Floats,
-    cap: int,
-    cap_steps: int,
-    lanes: int,
-    values: Floats,
+    dynamics: Dynamics, discount: float, gain: Floats, cap: int, lanes: int, values: Floats
 ) -> None:
     """Improve `values` in place. A slot costs `queries * age - gain`.
 
     Blocks of lanes are swept latest first, and each uses the values just found, so one sweep
-    carries information around the whole period. Each first takes `cap_steps` steps at the cap.
+    carries information around the whole period.
     """
     groups = dynamics.groups
     period, (_, states, width) = len(groups) - 1, values.shape
@@ -124,9 +118,9 @@ def sweep(
     for i in range(width * lanes):
         lane_numbers[i] = i % lanes
     for newest in range(period - 1, -1, -lanes):
-        index = (newest + cap - 1 + cap_steps) % period
+        index = (newest + cap) % period
         _spread(capped, (groups[index], groups[index + 1]), lanes, later)
-        for age in range(cap - 1 + cap_steps, 1 - min(lanes, newest + 1), -1):  # Of lane 0.
+        for age in range(cap, 1 - min(lanes, newest + 1), -1):  # Of lane 0.
             index = index - 1 if index else period - 1
             group = groups[index], groups[index + 1]
             _expect(dynamics, discount, group, lanes, later, missed)

@@ -140,6 +140,11 @@ def as_matrix(chain: Chain) -> Any:
     return csr_matrix((chain.probabilities, chain.successors, chain.offsets), (chain.size,) * 2)
 
 
+def is_ergodic(chain: Chain) -> bool:
+    """Whether the chain is irreducible and aperiodic."""
+    return not recurrent_classes(as_matrix(chain)).any() and len(_cyclic_order(chain)[1]) == 2
+
+
 def recurrent_classes(matrix: Any) -> Ints:
     """Label the closed communicating classes of a sparse transition matrix; -1 elsewhere."""
     from scipy.sparse.csgraph import connected_components

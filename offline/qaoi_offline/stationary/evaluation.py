@@ -1,21 +1,44 @@
 """The exact long-run distribution of the age under a stationary policy."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from qaoi_offline import limits
-from qaoi_offline.errors import Unbounded
-from qaoi_offline.model import Floats, Ints
+from qaoi_offline.errors import NotConverged, Unbounded
+from qaoi_offline.model import Chain, Floats, Ints, StationaryModel
 from qaoi_offline.policy import Policy
 from qaoi_offline.stationary import forward
 from qaoi_offline.stationary.anderson import fixed_point
 from qaoi_offline.stationary.backward import CAPPED, FRESH
-from qaoi_offline.stationary.environment import Environment
+from qaoi_offline.stationary.environment import Environment, is_ergodic
 
 _TOLERANCE = 1e-12
 # Mass below this is what the iteration leaves behind in transient states.
 _NOISE = 1e-9
+
+
+def with_fewest_query_states(policy: Policy, model: StationaryModel) -> StationaryModel:
+    """A model in which the policy has the same metrics, and that is cheaper where it can be.
+
+    A policy that ignores queries is tied to them by the clock alone.
+    """
+    queries, channel, energy = model.queries, model.channel, model.energy
+    if policy.layout.query_states > 1:
+        return model
+    if not queries.is_clocked:
+        return model.without_queries() if is_ergodic(queries) and model.is_query.any() else model
+    # Waits for a random token have any length, so the age has no period of its own.
+    has_no_own_period = not energy.steady and 0 < energy.rate < 1
+    if has_no_own_period and channel.is_clocked and model.is_query.sum() == 1:
+        period = math.gcd(queries.size, math.lcm(policy.layout.period, channel.size))
+        is_query = np.arange(period) == model.is_query.argmax() % period
+        return replace(
+            model, queries=Chain.cycle(period, queries.start % period), is_query=is_query
+        )
+    return model
 
 
 def long_run(policy: Policy, environment: Environment, labels: Ints) -> tuple[Floats, float]:
@@ -91,7 +114,13 @@ class _Flow:
 
         start = np.zeros(self._shape)
         start[FRESH, self._environment.chain.start, -1] = 1
-        return np.maximum(fixed_point(step, start.ravel(), _TOLERANCE), 0).reshape(self._shape)
+        limit, converged = fixed_point(step, start.ravel(), _TOLERANCE, limits.MAX_SWEEPS)
+        if not converged:
+            raise NotConverged(
+                f"{self._policy.scenario.path}: the distribution of the age did not converge in "
+                f"{limits.MAX_SWEEPS:,} sweeps; reduce energy.bucket"
+            )
+        return np.maximum(limit, 0).reshape(self._shape)
 
     def _classes(self, mass: Floats) -> Iterator[Floats]:
         """Split the limit by recurrent class, since each has a sweep of its own mean length."""

@@ -1,7 +1,7 @@
 """The optimal stationary policy, at a given age cap."""
 
 from qaoi_offline import limits
-from qaoi_offline.errors import Unbounded, log
+from qaoi_offline.errors import NotConverged, Unbounded, log
 from qaoi_offline.model import Layout, StationaryModel
 from qaoi_offline.policy import Certificate, Policy, Rules
 from qaoi_offline.processes import size_factors
@@ -43,6 +43,11 @@ class StationaryOptimum:
         factors = {**self._size_factors, "policy.max_age": cap}
         limits.require_at_most(self._scenario, limits.MAX_STATIONARY_STATES, "states", factors)
         decisions = self._iteration.solve(cap)
+        if decisions is None:
+            raise NotConverged(
+                f"{self._scenario.path}: no convergence in {limits.MAX_SWEEPS:,} sweeps; "
+                "set policy.discount, or reduce energy.bucket"
+            )
         states, tokens, ages = decisions.points.T
         bucket = self._model.energy.bucket
         rows = self._environment.positions(self._layout)[states] * bucket + tokens - 1
