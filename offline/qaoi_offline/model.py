@@ -98,9 +98,14 @@ class Energy:
         return (slots % period * tokens % period + tokens >= period).astype(float)
 
     def wait_slots(self, link_share: float, success: float) -> int:
-        """Roughly the time between deliveries when every chance is used; 1 if there is none."""
-        deliveries = min(float(self.rate), link_share) * success
-        return math.ceil(1 / deliveries) if deliveries else 1
+        """Roughly the time in which the chance of still having no delivery falls by a factor e.
+
+        This is for a node that uses every token and link. It is 1 where there are none.
+        """
+        # Attempts at regular times leave a thinner tail than attempts at random times.
+        regular = -math.log1p(-min(success, 0.95))
+        decay = min(float(self.rate) * (regular if self.steady else success), link_share * regular)
+        return math.ceil(1 / decay) if decay else 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,12 @@ class Rules:
     def positions(self) -> int:
         return (len(self.offsets) - 1) // self.bucket
 
+    def moved(self, targets: Ints, positions: int) -> "Rules":
+        """Position p becomes `targets[p]`. Any other of the `positions` never sends."""
+        rows = np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        rows = targets[rows // self.bucket] * self.bucket + rows % self.bucket
+        return Rules.from_points(self.bucket, positions, rows, self.switches)
+
     def up_to_age(self, cap: int) -> "Rules":
         """The rules as they act where the age saturates at `cap`."""
         kept = self.switches <= cap

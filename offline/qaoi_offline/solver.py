@@ -46,16 +46,20 @@ def solve(scenario: Scenario, method: str = "structured", model: Model | None = 
 
 
 def _raise_cap(solve_at: Callable[[int], Policy], cap: int, tolerance: float) -> Policy:
-    """Double the age cap until the policy all but never reaches it."""
+    """Raise the age cap until the policy all but never reaches it."""
     unbounded_results = 0
     while True:
         policy = solve_at(cap)
         try:
-            if evaluate(policy).cap_mass <= tolerance:
-                return policy
+            metrics = evaluate(policy)
         except Unbounded:
             # Giving up can be best under a low cap. If it stays so, the cap is not the cause.
             unbounded_results += 1
             if unbounded_results == 4:
                 raise
-        cap *= 2
+            cap *= 2
+            continue
+        if metrics.cap_mass <= tolerance:
+            return policy
+        rare_age = int((metrics.aoi_distribution.ccdf > tolerance / 10).sum())
+        cap = max(rare_age + 1, cap * 3 // 2)

@@ -163,7 +163,7 @@ def decide(
 ) -> int:
     """One plain Bellman sweep in place, which also finds where the best decision changes.
 
-    Writes (state, tokens, age) of the switch points that fit in `points`; returns their number.
+    Writes (row, age) of the switch points that fit in `points`; returns their number.
     Sending must win by more than `tie`, and by more than rounding.
     """
     (_, states, width), every = values.shape, (dynamics.groups[0], dynamics.groups[-1])
@@ -192,8 +192,7 @@ def decide(
                 if _sends(saving[i], miss[i], tie) != sending[i]:
                     sending[i] = 1 - sending[i]
                     if age < cap and count < len(points):
-                        points[count, 0], points[count, 1] = i // width, i % width
-                        points[count, 2] = age + 1
+                        points[count, 0], points[count, 1] = i - i // width - 1, age + 1
                     count += age < cap
     _pick(later, every, ONE_LANE, every[0], values[FRESH])
     return count

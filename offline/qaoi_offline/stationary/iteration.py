@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qaoi_offline import limits
-from qaoi_offline.model import Floats, Ints
+from qaoi_offline.model import Floats
+from qaoi_offline.policy import Rules
 from qaoi_offline.stationary import backward
 from qaoi_offline.stationary.anderson import fixed_point
 from qaoi_offline.stationary.backward import CAPPED, FRESH
@@ -33,8 +34,8 @@ _SWEEPS_PER_POLICY = 20
 
 @dataclass(frozen=True)
 class Decisions:
-    points: Ints
-    """Rows of joint state, tokens and age at which the decision changes."""
+    rules: Rules
+    """With the joint states as positions."""
     gap_per_slot: float
     """A bound on how much more a slot costs than under the best policy."""
 
@@ -144,22 +145,19 @@ class ValueIteration:
         return steps
 
     def _iterate_policies(self) -> Decisions | None:
-        from qaoi_offline.stationary.deliveries import DeliveryChain, TooDense
+        from qaoi_offline.stationary.deliveries import DeliveryChain
 
         environment, start = self._environment, self._unknowns.copy()
         anchors = np.zeros((environment.absorption.shape[1], *self._shape))
         anchors[environment.classes[self._anchors], FRESH, self._anchors] = 1
         for _ in range(_MOST_POLICIES):
             values, gains = self._parts(self._unknowns)
-            points, residual = self._greedy(tie=0.0)
+            rules, residual = self._greedy(tie=0.0)
             error = self._error(residual, values)
             if error <= _TOLERANCE:
                 return self._decide()
-            try:
-                chain = DeliveryChain.of(
-                    environment, self._shape[2], self._discount, self._cap, points
-                )
-            except TooDense:
+            chain = DeliveryChain.of(environment, rules, self._discount, self._cap)
+            if chain is None:
                 break
             damping = min(max(error / 10, 1e-10), 1e-4)
             value_step, gain_step = chain.correction(
@@ -173,25 +171,27 @@ class ValueIteration:
         self._unknowns = start
         return None
 
-    def _greedy(self, tie: float) -> tuple[Ints, Floats]:
-        """The switch points that are best under the present values, and the Bellman residual."""
+    def _greedy(self, tie: float) -> tuple[Rules, Floats]:
+        """The rules that are best under the present values, and the Bellman residual."""
         before, gains = self._parts(self._unknowns)
         dynamics, gain, count = self._environment.dynamics, self._by_state(gains), before.size
         while True:
-            values, points = before.copy(), np.empty((count, 3), dtype=np.int64)
+            values, points = before.copy(), np.empty((count, 2), dtype=np.int64)
             count = backward.decide(dynamics, self._discount, gain, self._cap, tie, values, points)
             if count <= len(points):
-                return points[:count], values - before
+                break
+        (_, states, width), (rows, ages) = self._shape, points[:count].T
+        return Rules.from_points(width - 1, states, rows, ages), values - before
 
     def _decide(self) -> Decisions | None:
         """The best decisions, unless this last sweep shows that the values have not converged."""
         values = self._parts(self._unknowns)[0]
         scales = self._scales(values)
-        points, residual = self._greedy(_TIE * scales[FRESH])
+        rules, residual = self._greedy(_TIE * scales[FRESH])
         if not self._error(residual, values) <= _TOLERANCE:
             return None
         # The residual is zero at every age between the two layers. It counts twice, because
         # the decisions at the cap were read from the values before this sweep.
         span = max(residual.max(), 0) - min(residual.min(), 0)
         ties = _TIE * scales[FRESH] + backward.ROUNDING * scales[CAPPED]
-        return Decisions(points, float(2 * span + ties))
+        return Decisions(rules, float(2 * span + ties))

@@ -3,7 +3,7 @@
 from qaoi_offline import limits
 from qaoi_offline.errors import NotConverged, Unbounded, log
 from qaoi_offline.model import Layout, StationaryModel
-from qaoi_offline.policy import Certificate, Policy, Rules
+from qaoi_offline.policy import Certificate, Policy
 from qaoi_offline.processes import size_factors
 from qaoi_offline.scenario import Scenario
 from qaoi_offline.stationary.environment import Environment
@@ -48,10 +48,7 @@ class StationaryOptimum:
                 f"{self._scenario.path}: no convergence in {limits.MAX_SWEEPS:,} sweeps; "
                 "set policy.discount, or reduce energy.bucket"
             )
-        states, tokens, ages = decisions.points.T
-        bucket = self._model.energy.bucket
-        rows = self._environment.positions(self._layout)[states] * bucket + tokens - 1
-        rules = Rules.from_points(bucket, self._layout.size, rows, ages)
+        rules = decisions.rules.moved(self._environment.positions(self._layout), self._layout.size)
         certificate = Certificate(decisions.gap_per_slot / self._query_rate, cap)
         return Policy(self._scenario, self._model, self._layout, rules, certificate)
 
