@@ -14,7 +14,7 @@ from qaoi_offline.simulation import simulate
 
 # More are simulated only while the measurement lies outside the interval.
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 399, 19_999
-# The range is widened at each end by this part of itself, which makes chance failures far rarer.
+# Each end moves out by this part of its distance from the mean, to make chance failures rarer.
 _MARGIN = 0.25
 _ROUNDING_SLOTS = 1e-6
 
@@ -34,15 +34,13 @@ def qaoi_interval(
     policy: Policy, run_slots: Sequence[int], shift: float, must_hold: float | None
 ) -> Interval | None:
     """For runs of these lengths, moved by `shift`. None if no simulated test had a query."""
-    lowest, highest = math.inf, -math.inf
+    lowest, highest, total, count = math.inf, -math.inf, 0.0, 0
     interval = None
-    count = 0
     for simulation in range(_MOST_SIMULATIONS):
         if (qaoi := _simulated_qaoi(policy, run_slots, simulation)) is not None:
-            count += 1
             lowest, highest = min(lowest, qaoi), max(highest, qaoi)
-            margin = _MARGIN * (highest - lowest)
-            low, high = lowest - margin + shift, highest + margin + shift
+            total, count = total + qaoi, count + 1
+            low, high = (end + _MARGIN * (end - total / count) + shift for end in (lowest, highest))
             interval = Interval(max(low, 1.0), high, 1 - 2 / (count + 1))
         if simulation + 1 >= _FEWEST_SIMULATIONS and (
             must_hold is None or (interval and must_hold in interval)

@@ -57,7 +57,7 @@ class Judge:
     def decided(self, report: Report, sends: bool, now_ms: float) -> None:
         """The node woke and decided. That it then acted so is for the caller to see."""
         slot = self._world.slot_at(now_ms)
-        self._catch_up(report, now_ms, reads_energy=True)
+        self._catch_up(report, now_ms, report.slot, reads_energy=True)
         problem = self._time_problem(report, slot) or self._state_problem(report)
         if sends != self._policy_sends(slot, self._slot, self._age, self._tokens):
             actions = (
@@ -84,8 +84,12 @@ class Judge:
         if self._slot_is_open and not has_booted:
             # Setting the clock moves the slot, and the age and tokens with it.
             self._state_is_open |= report.slot != self._slot or self._time_lost
-        self._catch_up(report, now_ms, reads_energy=has_booted)
-        if problem := self._state_problem(report):
+        # A node takes no decision in the slot of its boot, so that slot counts as slept.
+        self._catch_up(report, now_ms, report.slot + has_booted, reads_energy=has_booted)
+        problem = self._state_problem(report)
+        if self._must_know_time_lost and not report.time_lost:
+            problem = "the node trusts a clock that was never set"
+        if problem:
             self._complain(self._world.slot_at(now_ms), problem, self._age, self._tokens)
 
     def goes_down(self, now_ms: float) -> None:
@@ -112,12 +116,12 @@ class Judge:
             # The file that is left may date from before the clock was put right.
             self.clock_error_ms = math.inf
 
-    def _catch_up(self, report: Report, now_ms: float, reads_energy: bool) -> None:
+    def _catch_up(self, report: Report, now_ms: float, wake_slot: int, reads_energy: bool) -> None:
         world = self._world
         if self._ack_is_open and report.age == report.slot - self._slot:
             self._age = 0
         if not (self._is_down or self._state_is_open):
-            self._check_sleep(report.slot)
+            self._check_sleep(wake_slot)
         harvested = world.harvested[world.clipped(world.slot_at(now_ms))]
         if not reads_energy:
             harvested = self._harvested
@@ -169,8 +173,6 @@ class Judge:
         return ""
 
     def _time_problem(self, report: Report, run_slot: int) -> str:
-        if self._must_know_time_lost and not report.time_lost:
-            return "the node trusts a clock that was never set"
         if self.clock_error_ms == math.inf:
             return ""
         slots_ahead = report.slot - self._world.first_slot - run_slot

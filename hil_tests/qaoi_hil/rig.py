@@ -235,4 +235,4 @@ class Rig:
         self._fail(slot, problem)
 
     def _fail(self, slot: int, problem: str) -> None:
-        self._trial.fail(self._run, slot, problem)
+        self._trial.fail(self._run, max(slot, 0), problem)

@@ -25,9 +25,6 @@ from qaoi_hil.verdict import Verdict
 from qaoi_hil.world import World
 from qaoi_offline.errors import CheckFailed, InputError
 
-# The node's 64 KB, and room for on_board/proxy.py and the gaps that its reboots leave.
-_HEAP_BYTES = (64 + 20) * 1024
-
 _PRINT_PLAN_ID = """
 try:
     __import__("qaoi_boot").activate()
@@ -99,7 +96,7 @@ def run(
 def _board_running(bundle: Bundle, port: str | None, wait_s: float) -> Iterator[Connection]:
     with ExitStack() as stack:
         if port is None:
-            port = stack.enter_context(VirtualBoard(heap_bytes=_HEAP_BYTES)).port
+            port = stack.enter_context(VirtualBoard()).port
             flash(bundle, port)
         board = stack.enter_context(connect(port, wait_s))
         plan_id = board.exec(_PRINT_PLAN_ID).decode().strip()

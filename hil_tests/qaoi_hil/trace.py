@@ -1,4 +1,4 @@
-"""The record of a test as CSV, one row a slot."""
+"""The record of a test as CSV, one row a slot. A run's last row is only read by a query."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ def write_trace(path: Path, rigs: Sequence[Rig]) -> None:
     for run, rig in enumerate(rigs):
         world, ground = rig.world, rig.ground
         ground.meter_until(world.slots)
-        for slot, age in enumerate(ground.ages()[: rig.slots_played]):
+        for slot, age in enumerate(ground.ages()[: rig.slots_played + 1]):
             time = iso_utc(world.model.timeline.time_of(world.first_slot + slot))
             sky = f"{world.loss[slot]:.4g}", int(world.is_query[slot])
             node = ground.sent[slot], int(ground.delivered[slot]), int(ground.on_fallback[slot])

@@ -1,6 +1,13 @@
 """What main.py calls: puts the plan, the user's files and the board together, and runs them."""
 
+# ruff: noqa: E402
+
 import gc
+
+# Collecting early, from before the imports, packs what stays into the bottom of the heap.
+# Otherwise it lies scattered, and a 64 KB heap has no stretch left for the tables.
+gc.threshold(4096)
+
 import sys
 import time
 
@@ -43,7 +50,6 @@ def main(
         if radio is None:
             print('qaoi: no radio; copy qaoi_radio.py to the board, or set radio = "rockblock"')
             return
-        gc.collect()  # The tables' buffers need long stretches of free heap.
         node = Node(plan, clock, radio, sensor or _UserSensor(), energy or user_file("qaoi_energy"))
         is_watched = plan.WATCHDOG and clock.start_watchdog()
         node.run()

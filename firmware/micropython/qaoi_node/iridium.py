@@ -20,6 +20,7 @@ _LONGEST_PREPARATION_MS = const(40_000)
 _SHORTEST_SESSION_MS = const(12_000)
 _LONGEST_SESSION_S = const(60)
 _SHUTDOWN_MS = const(2_000)
+_LEAST_OFF_MS = const(2_100)
 _LONGEST_LINE = const(80)
 
 # Network time counts 90 ms from one of these moments (Unix seconds), and does not say which.
@@ -69,6 +70,7 @@ class RockBlock:
             pins = {"tx": Pin(settings.TX_PIN), "rx": Pin(settings.RX_PIN)}
         self._uart = UART(settings.UART, 19200, timeout=_BYTE_TIMEOUT_MS, rxbuf=512, **pins)
         self._heard: "tuple[int, Any] | None" = None
+        self._switched_ticks = time.ticks_ms()
         self._power(False)
 
     def send(self, payload: bytes, time_left_ms: "Callable[[], int]") -> bool:
@@ -167,8 +169,12 @@ class RockBlock:
 
     def _power(self, is_on: bool) -> None:
         settings = self._settings
-        if settings.MODEM_SLEEP_PIN is not None:
-            ports.held_output(settings.MODEM_SLEEP_PIN, settings.MODEM_SLEEP_LEVEL ^ is_on)
+        if settings.MODEM_SLEEP_PIN is None:
+            return
+        if is_on and 0 <= time.ticks_diff(time.ticks_ms(), self._switched_ticks) < _LEAST_OFF_MS:
+            time.sleep_ms(_LEAST_OFF_MS)
+        ports.held_output(settings.MODEM_SLEEP_PIN, settings.MODEM_SLEEP_LEVEL ^ is_on)
+        self._switched_ticks = time.ticks_ms()
 
     def _command(self, command: bytes, timeout_ms: int = _COMMAND_TIMEOUT_MS) -> None:
         self._write(command)

@@ -16,8 +16,11 @@ class Page:
     def __init__(self, span: int, bucket: int, cells: int, cell_bytes: int) -> None:
         self.span = span
         self.bucket = bucket
-        self.lines = array("H", bytes(2 * span))
-        self.cells = array("h" if cell_bytes == 2 else "i", bytes(cell_bytes * cells))
+        # A range gives the size without a temporary copy, for which the heap has no room.
+        self.lines = array("H", range(span))
+        self.cells = array("h" if cell_bytes == 2 else "i", range(cells))
+        for index in range(bucket + 1):
+            self.cells[index] = 0
         self.first = self.end = 0
 
     def sends(self, position: int, age: int, tokens: int) -> bool:

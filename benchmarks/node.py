@@ -1,0 +1,128 @@
+"""What the node costs: flash, heap, time per decision and wake-ups; and the harness's speed.
+
+    python benchmarks/node.py
+
+It runs the 64-bit unix port, whose objects are about twice the size of a board's. A decision is
+timed against a function that only returns one byte of a `bytes`, in the same loop.
+"""
+
+import subprocess
+import tempfile
+import time
+from bisect import bisect_left
+from importlib.resources import files
+from pathlib import Path
+
+import qaoi
+import qaoi_hil
+from qaoi.cli.common import print_table
+from qaoi_codegen.bundle import Bundle
+from qaoi_hil.board import find_interpreter
+
+FAKES = Path(__file__).parent.parent / "tests" / "node" / "on_board"
+ROCKBLOCK = {"node.radio": "rockblock"}
+CASES = {
+    "geo": ("geo", {}),
+    "gilbert": ("gilbert", {}),
+    "iridium-valley": ("iridium-valley", {}),
+    "with a RockBLOCK": ("iridium-valley", ROCKBLOCK),
+    "and for 90 days": ("iridium-valley", ROCKBLOCK | {"clock.horizon": "90d"}),
+}
+
+# The loop's own time is taken off both.
+TIME_DECISIONS = """
+import time
+from qaoi_node.scheduler import Scheduler
+from qaoi_node.table import load_plan
+
+DATA = bytes(16)
+def one_byte():
+    return DATA[7]
+
+def loop_us(function):
+    began = time.ticks_us()
+    for _ in range(2000):
+        function and function()
+    return time.ticks_diff(time.ticks_us(), began)
+
+def best_us(function):
+    return min(loop_us(function) for _ in range(5)) - min(loop_us(None) for _ in range(5))
+
+scheduler = Scheduler(load_plan(), False)
+decide_us = byte_us = 0
+for slot in range(1, 400, 7):
+    scheduler.restore(slot, 20, 3, False)
+    decide_us += best_us(scheduler.decide)
+    byte_us += best_us(one_byte)
+print(decide_us / len(range(1, 400, 7)) / 2000, decide_us / byte_us)
+"""
+
+MEASURE_FAKES = "import fake_modem, gc; gc.collect(); print(gc.mem_alloc())"
+RUN_THREE_DAYS = """
+from fake_modem import Modem, board
+board.uart = Modem(keeps_log=False)
+board.start({start_s})
+board.run(3 * 86400, radio={radio})
+assert ("reset",) not in board.calls
+"""
+CUSTOM_RADIO = 'type("Radio", (), {"send": lambda *_: True, "beacon": lambda _: (0, 30)})()'
+
+
+def micropython(bundle: Bundle, script: str, heap_bytes: int = 2**20) -> str | None:
+    """What the script printed among the bundle's compiled files; None if it failed."""
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            [*find_interpreter(), "-X", f"heapsize={heap_bytes}", "-c", script],
+            cwd=folder,
+            env={"MICROPYPATH": f"{bundle.folder / 'compiled'}:{FAKES}"},
+            capture_output=True,
+            text=True,
+        )
+    return done.stdout if done.returncode == 0 else None
+
+
+def least_heap_kb(bundle: Bundle) -> int:
+    """The smallest heap in which the whole node runs, without what the fake hardware holds."""
+    is_rockblock = bundle.policy.scenario.tables.node.radio == "rockblock"
+    start_s = int(bundle.valid_from.timestamp()) if bundle.valid_from else 1_784_851_200
+    script = RUN_THREE_DAYS.format(start_s=start_s, radio=None if is_rockblock else CUSTOM_RADIO)
+    fakes_bytes = int(micropython(bundle, MEASURE_FAKES) or 0)
+
+    def fits(heap_kb: int) -> bool:
+        return micropython(bundle, script, heap_kb * 1024 + fakes_bytes) is not None
+
+    return bisect_left(range(128), True, key=fits)
+
+
+def measure(bundle: Bundle) -> list[str]:
+    decide_us, ratio = map(float, (micropython(bundle, TIME_DECISIONS) or "").split())
+    began_s = time.perf_counter()
+    verdict = qaoi_hil.run(bundle)
+    took_s = time.perf_counter() - began_s
+    assert verdict.passed, verdict.explain()
+    days = verdict.slots * verdict.slot_s / 86400
+    return [
+        f"{bundle.manifest.table_bytes:,}",
+        f"{bundle.manifest.bundle_bytes:,}",
+        f"{least_heap_kb(bundle)}",
+        f"{decide_us:.2f}",
+        f"{ratio:.1f}×",
+        f"{verdict.wake_ups / days:.1f}",
+        f"{verdict.state_writes / days:.1f}",
+        f"{took_s:.1f}",
+        f"{verdict.slots / took_s:,.0f}",
+    ]
+
+
+def main() -> None:
+    rows = []
+    for label, (example, values) in CASES.items():
+        scenario = qaoi.load(str(files("qaoi") / "examples" / f"{example}.toml"), values)
+        with tempfile.TemporaryDirectory() as folder:
+            rows.append([label, *measure(qaoi.build(qaoi.solve(scenario), folder))])
+    header = "table B, flash B, heap KB, µs/decision, of one byte, wake-ups/day, writes/day"
+    print_table(["", *header.split(", "), "test s", "slots/s"], rows)
+
+
+if __name__ == "__main__":
+    main()

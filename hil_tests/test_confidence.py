@@ -1,0 +1,39 @@
+"""The interval against the harness's own worlds, which share no code with the simulator."""
+
+from statistics import fmean, stdev
+
+import numpy as np
+import pytest
+
+import qaoi
+from qaoi_hil.confidence import qaoi_interval
+from qaoi_hil.world import World
+from support import REFERENCE
+
+
+@pytest.mark.parametrize(
+    ("name", "slots", "tests"),
+    [("geo-qapa", 1000, 300), ("gilbert-pq", 1000, 200), ("contacts-random", 10_080, 40)],
+)
+def test_correct_nodes_fall_inside_and_centre_on_the_prediction(tmp_path, name, slots, tests):
+    bundle = qaoi.build(qaoi.solve(qaoi.load(REFERENCE / f"{name}.toml")), tmp_path)
+    results = []
+    for seed in range(tests):
+        world = World.draw(bundle.policy, bundle.fallback, slots, np.random.default_rng(seed))
+        results.append(fmean(world.ages_at_queries(world.ages_under(bundle.policy))))
+    interval = qaoi_interval(bundle.policy, [slots], 0, None)
+    assert all(result in interval for result in results)
+    assert max(1, fmean(results) - 5 * stdev(results)) <= interval.low
+    assert interval.high < 5 * fmean(results)
+    # A run starts with a full bucket, which the long-run prediction has forgotten.
+    tolerance = 4 * stdev(results) / tests**0.5 + 0.05 * fmean(results)
+    assert fmean(results) == pytest.approx(bundle.manifest.predicted.qaoi, abs=tolerance)
+
+
+def test_a_rare_result_gets_more_simulations_before_it_is_rejected():
+    policy = qaoi.solve(qaoi.load(REFERENCE / "geo-qapa.toml", {"channel.loss": 0.001}))
+    usual = qaoi_interval(policy, [40], 0, None)
+    assert 2.0 not in usual
+    widened = qaoi_interval(policy, [40], 0, must_hold=2.0)
+    assert 2.0 in widened
+    assert widened.confidence > usual.confidence

@@ -1,0 +1,49 @@
+"""Under each fault the budget holds, the node recovers, and it decides rightly on what it knows."""
+
+import pytest
+
+import qaoi
+from qaoi_hil.faults import Fault
+from support import REFERENCE
+
+ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4}
+
+
+@pytest.fixture(scope="module")
+def bundle(tmp_path_factory):
+    scenario = qaoi.load(REFERENCE / "leo-qapa.toml", ROCKBLOCK | {"energy.refill": "steady"})
+    return qaoi.build(qaoi.solve(scenario), tmp_path_factory.mktemp("bundle"))
+
+
+FLAGS_SEEN = {
+    Fault.POWER_CUT: "time_lost",
+    Fault.CORRUPT_STATE: "state_lost",
+    Fault.SENSOR_ERROR: "sensor_failed",
+}
+
+
+@pytest.mark.parametrize("fault", list(Fault))
+def test_one_fault(hil, bundle, fault):
+    verdict = hil(bundle, slots=300, faults=[fault], seed=1)
+    assert verdict.faults[fault] >= 2
+    assert verdict.decisions > 200
+    assert verdict.deliveries >= 6
+    if fault in FLAGS_SEEN:
+        assert any(FLAGS_SEEN[fault] in message.flags for message in verdict.messages)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "chip", "slots"),
+    [
+        ("gilbert-qapa", {}, "esp32", 800),
+        ("geo-qapa", {"node.watchdog": False, "node.sleep": "deep"}, "stm32", 600),
+        ("leo-qapa", ROCKBLOCK | {"clock.slot": "40s"}, "rp2", 300),
+        ("contacts-steady", ROCKBLOCK | {"node.sleep": "deep"}, "esp32", 6000),
+    ],
+)
+def test_all_faults(hil, name, values, chip, slots):
+    verdict = hil(
+        qaoi.load(REFERENCE / f"{name}.toml", values), slots=slots, faults="all", chip=chip
+    )
+    assert sum(verdict.faults.values()) >= 25
+    assert verdict.qaoi > verdict.qaoi_without_faults

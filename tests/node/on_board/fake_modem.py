@@ -1,0 +1,73 @@
+"""A modem that answers from a script, written from the protocol and not from the emulator."""
+
+from fake_board import board
+
+OK = b"\r\nOK\r\n"
+ERA_3_MS = 1_739_556_857_000
+
+
+class Settings:
+    UART, TX_PIN, RX_PIN, MODEM_SLEEP_PIN, MODEM_SLEEP_LEVEL = 1, 17, 16, None, 1
+
+
+class Modem:
+    def __init__(self, echo=False, session_ms=9_000, keeps_log=True, **replies):
+        """A reply may be a list, of which one is used each time; its last stays."""
+        self.echo, self.session_ms, self.keeps_log = echo, session_ms, keeps_log
+        self.replies = {
+            "SBDWB": b"READY\r\n",
+            "payload": b"\r\n0\r\n" + OK,
+            "SBDIX": b"\r\n+SBDIX: 0, 23, 0, 0, 0, 0\r\n" + OK,
+            "SBDD": b"\r\n0\r\n" + OK,
+            "AT": OK,
+        }
+        self.replies.update(replies)
+        self.heard = []
+        self.output = b""
+        self.busy_until_ms = self.sessions = 0
+
+    def write(self, data):
+        if self.keeps_log:
+            self.heard.append(data)
+        count = (board.now_ms - ERA_3_MS) // 90
+        kind = "payload"
+        if data.startswith(b"AT"):
+            kinds = [kind for kind in ("SBDWB", "MSSTM", "SBDIX", "SBDD") if kind.encode() in data]
+            kind = kinds[0] if kinds else "AT"
+            self.output += data if self.echo else b""
+        if kind == "SBDIX":
+            self.busy_until_ms = board.now_ms + self.session_ms
+            self.sessions += 1
+        reply = self.replies.get(kind, b"\r\n-MSSTM: %x\r\n" % count + OK)
+        if isinstance(reply, list):
+            reply = reply.pop(0) if len(reply) > 1 else reply[0]
+        self.output += reply
+
+    def any(self):
+        return len(self.output) if board.now_ms >= self.busy_until_ms else 0
+
+    def read(self, count):
+        if not self.any():
+            board.wait(500)
+            return None
+        data, self.output = self.output[:count], self.output[count:]
+        return data
+
+
+def connect(modem):
+    from qaoi_node.iridium import RockBlock
+
+    board.uart = modem
+    return RockBlock(Settings)
+
+
+def attempt(radio, payload=b"hello", slot_ms=56_000):
+    """What `send` returned or raised, and the time that it left."""
+    from qaoi_node.iridium import ModemError
+
+    deadline_ms = board.now_ms + slot_ms
+    try:
+        outcome = radio.send(payload, lambda: deadline_ms - board.now_ms)
+    except ModemError as error:
+        outcome = error.args[0]
+    return outcome, deadline_ms - board.now_ms

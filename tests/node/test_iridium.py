@@ -1,0 +1,159 @@
+"""The driver on real MicroPython, against scripted replies."""
+
+import textwrap
+from datetime import UTC, datetime
+
+import pytest
+
+
+@pytest.fixture
+def run(bench):
+    prelude = "from fake_modem import *\nboard.start(1_784_851_200)\n"
+    return lambda script: bench().run(prelude + textwrap.dedent(script))
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_an_attempt_follows_the_protocol(run, echo):
+    outcome, heard, uart = run(f"""
+        modem = Modem(echo={echo})
+        print((attempt(connect(modem))[0], modem.heard, board.calls[0]))
+    """)
+    assert outcome is True
+    assert heard == [
+        b"AT\r",
+        b"AT&K0\r",
+        b"AT&D0\r",
+        b"AT+SBDWB=5\r",
+        b"hello\x02\x14",
+        b"AT-MSSTM\r",
+        b"AT-MSSTM\r",
+        b"AT+SBDST=51\r",
+        b"AT+SBDIX\r",
+        b"AT+SBDD2\r",
+    ]
+    assert uart == ("UART", (1, 19200), 512)
+
+
+def test_the_checksum_of_the_longest_message_wraps(run):
+    written = run("""
+        modem = Modem()
+        attempt(connect(modem), b"\\xff" * 340)
+        print(modem.heard[4])
+    """)
+    assert written == b"\xff" * 340 + bytes.fromhex("52ac")  # 340 × 255 = 0x152AC
+
+
+def test_every_status_is_a_success_a_loss_or_a_fault_after_one_session(run):
+    results = run("""
+        results = []
+        for status in range(70):
+            modem = Modem(SBDIX=b"\\r\\n+SBDIX:%d,65535,1,7,270,3\\r\\n" % status + OK)
+            outcome = attempt(connect(modem))[0]
+            results.append((outcome, modem.heard.count(b"AT+SBDIX\\r"), modem.heard[-1]))
+        print(results)
+    """)
+    outcomes = [outcome for outcome, *_ in results]
+    assert [status for status in range(70) if outcomes[status] is True] == [0, 1, 2, 3, 4]
+    faults = [status for status in range(70) if isinstance(outcomes[status], str)]
+    assert faults == [12, 14, 15, 16, 33, 34, 64, 65]
+    assert outcomes[33] == "antenna fault"
+    assert {tuple(rest) for _, *rest in results} == {(1, b"AT+SBDD2\r")}
+
+
+@pytest.mark.parametrize("slot_ms", [36_000, 56_000, 3_600_000])
+@pytest.mark.parametrize(
+    "modem",
+    [
+        'AT=b""',
+        'AT=b"\\xff" * 50',
+        'AT=b"\\r\\nERROR\\r\\n"',
+        'SBDWB=b""',
+        'payload=b"\\r\\n1\\r\\n"',
+        'payload=b"\\r\\n2\\r\\n" + OK',
+        'SBDIX=b""',
+        'SBDIX=b"\\r\\n+SBDIX: 0, 2\\xb3, 0, 0, 0, 0\\r\\n" + OK',
+        'SBDIX=b"\\r\\n+SBDIX: 0, 23\\r\\n" + OK',
+        "session_ms=200_000",
+    ],
+)
+def test_a_broken_exchange_is_an_error_within_the_slot(run, modem, slot_ms):
+    outcome, left_ms = run(f"print(attempt(connect(Modem({modem})), slot_ms={slot_ms}))")
+    assert isinstance(outcome, str)
+    assert max(0, slot_ms - 120_000) <= left_ms
+
+
+def test_a_refused_write_is_repeated_before_the_one_session(run):
+    outcome, heard = run("""
+        modem = Modem(payload=[b"\\r\\n2\\r\\n" + OK, b"\\r\\n0\\r\\n" + OK])
+        print((attempt(connect(modem))[0], modem.heard))
+    """)
+    assert outcome is True
+    assert (heard.count(b"hello\x02\x14"), heard.count(b"AT+SBDIX\r")) == (2, 1)
+
+
+def test_a_late_success_is_not_taken_for_the_next_attempt(run):
+    outcomes = run("""
+        replies = [b"\\r\\n+SBDIX: %d, 1, 0, 0, 0, 0\\r\\n" % status + OK for status in (0, 32)]
+        modem = Modem(SBDIX=replies, session_ms=65_000)
+        radio = connect(modem)
+        first = attempt(radio)[0]
+        modem.session_ms = 5_000
+        print((first, attempt(radio)[0]))
+    """)
+    assert outcomes == ("no reply like", False)
+
+
+def test_no_session_starts_without_the_network(run):
+    outcome, heard, time = run("""
+        modem = Modem(MSSTM=b"\\r\\n-MSSTM: no network service\\r\\n" + OK)
+        radio = connect(modem)
+        print((attempt(radio)[0], modem.heard, radio.unix_time_ms(0)))
+    """)
+    assert (outcome, time) == (False, None)
+    assert b"AT+SBDIX\r" not in heard
+    assert heard[-1] == b"AT+SBDD2\r"
+
+
+@pytest.mark.parametrize(
+    ("era", "moment"),
+    [
+        (datetime(2014, 5, 11, 14, 23, 55), datetime(2025, 12, 1)),
+        (datetime(2025, 2, 14, 18, 14, 17), datetime(2025, 2, 15)),  # Five hex digits.
+        (datetime(2025, 2, 14, 18, 14, 17), datetime(2026, 7, 24)),
+        (datetime(2025, 2, 14, 18, 14, 17), datetime(2036, 1, 1)),
+    ],
+)
+@pytest.mark.parametrize("guess_error_days", [-1500, 1500])
+def test_network_time_is_right_in_both_eras(run, era, moment, guess_error_days):
+    count = round((moment - era).total_seconds() / 0.09)
+    unix_ms = round(moment.replace(tzinfo=UTC).timestamp() * 1000)
+    heard_ms = run(f"""
+        radio = connect(Modem(MSSTM=b"\\r\\n-MSSTM: {count:x}\\r\\n" + OK, session_ms=9_000))
+        attempt(radio)
+        print(radio.unix_time_ms({unix_ms + guess_error_days * 86_400_000}))
+    """)
+    assert heard_ms - unix_ms == pytest.approx(9_500, abs=600)
+
+
+def test_a_time_with_a_lost_digit_is_not_believed(run):
+    heard_ms = run("""
+        replies = [b"\\r\\n-MSSTM: %s\\r\\n" % count + OK for count in (b"1e24", b"1e240")]
+        radio = connect(Modem(MSSTM=replies, session_ms=0))
+        attempt(radio)
+        print(radio.unix_time_ms(board.now_ms))
+    """)
+    assert heard_ms - 1_739_556_857_000 == pytest.approx(0x1E240 * 90, abs=1000)
+
+
+@pytest.mark.parametrize(("platform", "hold"), [("esp32", {"hold": True}), ("rp2", {})])
+@pytest.mark.parametrize("asleep", [0, 1])
+def test_the_sleep_pin_wakes_the_modem_for_the_attempt_only(run, platform, hold, asleep):
+    pins, last_command = run(f"""
+        board.start(1_784_851_200, "{platform}")
+        Settings.MODEM_SLEEP_PIN, Settings.MODEM_SLEEP_LEVEL = 4, {asleep}
+        modem = Modem(SBDIX=b"")
+        attempt(connect(modem), slot_ms=120_000)
+        print(([call[1:] for call in board.calls if call[0] == "Pin"], modem.heard[-1]))
+    """)
+    assert pins == [(4, {"value": level, **hold}) for level in (asleep, 1 - asleep, asleep)]
+    assert last_command == b"AT*F\r"
