@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qaoi_codegen.message import Message, decode
     from qaoi_offline.baselines import compare
     from qaoi_offline.errors import CheckFailed, InputError, QaoiError
+    from qaoi_offline.finite_horizon import Episode
     from qaoi_offline.metrics import Metrics, age_by_slots_since_query, evaluate
     from qaoi_offline.policy import Policy
     from qaoi_offline.scenario import Scenario, load
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "CheckFailed": "qaoi_offline.errors",
+    "Episode": "qaoi_offline.finite_horizon",
     "InputError": "qaoi_offline.errors",
     "Message": "qaoi_codegen.message",
     "Metrics": "qaoi_offline.metrics",
@@ -42,6 +44,7 @@ _MODULES = {
 
 __all__ = [
     "CheckFailed",
+    "Episode",
     "InputError",
     "Message",
     "Metrics",
