@@ -2,18 +2,17 @@
 
     python benchmarks/passes.py IRIDIUM_TLE
 
-The start is the day after the file's newest epoch. Times are the best of three, in CPU seconds.
+The start is the day after the file's newest epoch. Times are the best of several; see timing.py.
 """
 
 import argparse
-import time
 import tracemalloc
-from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
 from skyfield.api import load, wgs84
+from timing import best_time_s
 
 import qaoi
 from qaoi import examples
@@ -24,15 +23,6 @@ from qaoi_offline.scenario import Scenario
 
 LATITUDE, LONGITUDE = 61, 7
 SITES = 100
-
-
-def best_time_s(work: Callable[[], object], runs: int = 3) -> float:
-    times_s = []
-    for _ in range(runs):
-        began_s = time.process_time()
-        work()
-        times_s.append(time.process_time() - began_s)
-    return min(times_s)
 
 
 def skyfield_rises(elements: Path, scenario: Scenario, mask: float) -> list[tuple[int, float]]:

@@ -1,0 +1,192 @@
+"""The solver's speed and memory, beside QuantEcon's DiscreteDP and mdpsolver.
+
+    python benchmarks/solver.py [CASE ...] [--all-methods] [--peer-seconds S]
+
+Each measurement runs in a process of its own, so that peak memory is that of one solve with
+Python and the compiler loaded. Our times are the best of several warm runs; see timing.py.
+Install the peers with `pip install -e ".[bench]"`.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+from timing import best_time_s
+
+import qaoi
+from qaoi import examples
+
+Value = TypeVar("Value")
+
+FIRST = {"policy.max_age": 4000, "policy.discount": 0.95}
+AVERAGE = {**FIRST, "policy.discount": None}
+START = {"clock.start": "2026-07-24T00:00:00Z"}
+LONG_PASSES = {"channel.kind": "periodic", "channel.period": 400, "channel.window": 360}
+TENFOLD: tuple[tuple[str, str, dict[str, Any], dict[str, Any]], ...] = (
+    ("bucket 10 to 100", "geo", {}, {"energy.bucket": 100}),
+    ("40 to 400 periodic joint states", "geo", {}, LONG_PASSES),
+    ("80 to 800 random joint states", "leo-random", {"channel.period": 2}, {"channel.period": 20}),
+)
+AGREEMENT = 1e-6
+
+
+@dataclass(frozen=True)
+class Measurement:
+    solve_s: float
+    metrics_s: float
+    peak_mb: float
+    qaoi: float
+
+    def __str__(self) -> str:
+        return f"{self.solve_s * 1000:,.1f} ms, {self.peak_mb:.0f} MB, qaoi {self.qaoi:.5f}"
+
+
+def in_own_process(work: Callable[..., Value], *arguments: Any) -> Value:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
+
+
+def example(name: str, values: dict[str, Any]) -> qaoi.Scenario:
+    return qaoi.load(examples.path_of(name), values)
+
+
+def _measure(scenario: qaoi.Scenario) -> Measurement:
+    policy = qaoi.solve(scenario)
+    age = qaoi.evaluate(policy).qaoi
+    solve_s = best_time_s(lambda: qaoi.solve(scenario))
+    metrics_s = best_time_s(lambda: qaoi.evaluate(policy))
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6
+    return Measurement(solve_s, metrics_s, peak_mb, age)
+
+
+def measure(name: str, values: dict[str, Any]) -> Measurement:
+    return _measure_once(name, tuple(values.items()))
+
+
+@cache
+def _measure_once(name: str, values: tuple[tuple[str, Any], ...]) -> Measurement:
+    return in_own_process(_measure, example(name, dict(values)))
+
+
+def _fastest_peer_s(all_methods: bool, our_qaoi: float) -> float:
+    from solver_peers import METHODS, Peers
+
+    peers, times_s = Peers(example("geo", FIRST)), []
+    print(f"peers on the first case, to our certificate's ε = {peers.epsilon:.1e}:")
+    for library, methods in METHODS.items():
+        for method in methods if all_methods else methods[:1]:
+            run = peers.run(library, method)
+            print(
+                f"  {run.name}: {run.seconds:.2f} s, qaoi {run.qaoi:.5f}, "
+                f"{run.differing_decisions:,} decisions differ",
+                flush=True,
+            )
+            if abs(run.qaoi / our_qaoi - 1) > AGREEMENT:
+                raise SystemExit(f"{run.name} disagrees with our qaoi of {our_qaoi}")
+            times_s.append(run.seconds)
+    return min(times_s)
+
+
+def show(label: str, figures: object, ratio: float, meaning: str) -> None:
+    print(f"{label}: {figures}; {ratio:.1f}× {meaning}", flush=True)
+
+
+@dataclass
+class Cases:
+    all_methods: bool
+    given_peer_s: float | None
+
+    @cached_property
+    def peer_s(self) -> float:
+        if self.given_peer_s:
+            return self.given_peer_s
+        return in_own_process(_fastest_peer_s, self.all_methods, measure("geo", FIRST).qaoi)
+
+    def _against_peer(self, label: str, ours: Measurement, target: str) -> None:
+        show(label, ours, self.peer_s / ours.solve_s, f"faster than the peer (target {target})")
+
+    def first(self) -> None:
+        self._against_peer("1.76M states, discounted", measure("geo", FIRST), "100×")
+
+    def average(self) -> None:
+        self._against_peer("1.76M states, long-run average", measure("geo", AVERAGE), "10×")
+
+    def large(self) -> None:
+        self._against_peer("35M states, discounted", _large(), "1×, under 400 MB")
+
+    def metrics(self) -> None:
+        for label, ours in (
+            ("1.76M states", measure("geo", FIRST)),
+            ("1.76M states, average", measure("geo", AVERAGE)),
+            ("35M states", _large()),
+            ("7-day calendar", measure("iridium-valley", START)),
+        ):
+            figures, ratio = f"{ours.metrics_s * 1000:,.1f} ms", ours.metrics_s / ours.solve_s
+            show(f"metrics, {label}", figures, ratio, "its solve (target at most 3×)")
+
+    def scaling(self) -> None:
+        for criterion, values, target in (
+            ("discounted", FIRST, " (target at most 15×)"),
+            ("average", AVERAGE, ""),
+        ):
+            for label, name, before, after in TENFOLD:
+                base, ours = (measure(name, {**values, **change}) for change in (before, after))
+                ratio = ours.solve_s / base.solve_s
+                show(f"{label}, {criterion}", ours, ratio, f"the time{target}")
+
+    def process(self) -> None:
+        command = [sys.executable, "-m", "qaoi", "solve", str(examples.path_of("geo"))]
+        command += [f"--set={key}={value}" for key, value in FIRST.items()]
+        seconds = best_time_s(lambda: subprocess.run(command, check=True, capture_output=True))
+        meaning = "faster than the peer's solve alone (target 4×)"
+        show("qaoi solve, whole process", f"{seconds:.2f} s", self.peer_s / seconds, meaning)
+
+    def horizon(self) -> None:
+        _week_and_season({})
+
+    def short_slots(self) -> None:
+        _week_and_season({"clock.slot": "10s"})
+
+
+def _large() -> Measurement:
+    return measure("leo-random", {**FIRST, "channel.period": 20})
+
+
+def _week_and_season(values: dict[str, Any]) -> None:
+    """From the Walker parameters to the policy, so pass prediction counts too."""
+    week = measure("iridium-valley", {**START, **values})
+    season = measure("iridium-valley", {**START, **values, "clock.horizon": "90d"})
+    slot = values.get("clock.slot", "60s")
+    print(f"7 days, {slot} slots: {week}")
+    meaning = "the time of 7 days (target at most 15×, under 1,000 MB)"
+    show(f"90 days, {slot} slots", season, season.solve_s / week.solve_s, meaning)
+
+
+CASES = ("first", "average", "large", "metrics", "scaling", "process", "horizon", "short_slots")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--all-methods", action="store_true", help="try each peer's slower methods")
+    parser.add_argument(
+        "--peer-seconds", type=float, help="reuse a peer's time from an earlier run"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no case {min(unknown)!r}; use any of {', '.join(CASES)}")
+    cases = Cases(arguments.all_methods, arguments.peer_seconds)
+    for name in arguments.cases or CASES:
+        getattr(cases, name)()
+
+
+if __name__ == "__main__":
+    main()

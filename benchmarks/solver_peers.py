@@ -1,0 +1,93 @@
+"""General MDP solvers on the flat form of a stationary scenario. Building it is never timed."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import mdpsolver
+import numpy as np
+from numpy.typing import NDArray
+from quantecon.markov import DiscreteDP
+from scipy import sparse
+from timing import time_s
+
+import qaoi
+from qaoi_offline.model import StationaryModel
+from qaoi_offline.stationary.environment import Environment
+from qaoi_offline.stationary.textbook.flat import FlatProcess
+
+# The fastest of each library comes first. Exact policy iteration takes many minutes.
+METHODS = {
+    "quantecon": ("mpi", "vi"),
+    "mdpsolver": ("mpi", "vi", "mpi gs", "vi gs", "pi"),
+}
+
+
+@dataclass(frozen=True)
+class PeerRun:
+    name: str
+    seconds: float
+    qaoi: float
+    differing_decisions: int
+
+
+class Peers:
+    def __init__(self, scenario: qaoi.Scenario) -> None:
+        self._ours = ours = qaoi.solve(scenario)
+        model, self._discount = ours.model, scenario.tables.policy.discount
+        assert isinstance(model, StationaryModel) and model.max_age and ours.certificate
+        assert self._discount is not None
+        environment = Environment.of(scenario, model)
+        self._process = process = FlatProcess(environment, model.energy.bucket, model.max_age)
+        # Our certificate is in slots a query; the peers' ε is in discounted total cost.
+        query_rate = process.is_query.mean()
+        self.epsilon = ours.certificate.gap_slots * query_rate / (1 - self._discount)
+
+        self._our_sends = process.actions(ours)
+        states, can_send = np.arange(len(process.age)), np.flatnonzero(process.tokens)
+        pair_states = np.concatenate((states, can_send))
+        order = np.argsort(pair_states, kind="stable")
+        self._states, self._actions = pair_states[order], (order >= len(states)).astype(int)
+        self._matrix = sparse.vstack((process.waiting, process.sending[can_send]), "csr")[order]
+        self._matrix.eliminate_zeros()
+        self._rewards = -process.costs[self._states]
+
+    def run(self, library: str, method: str) -> PeerRun:
+        solve = self._quantecon if library == "quantecon" else self._mdpsolver
+        seconds, sends = solve(method)
+        ours = self._ours
+        rules = self._process.rules(sends, ours.layout)
+        theirs = qaoi.Policy(ours.scenario, ours.model, ours.layout, rules)
+        differing = int((sends != self._our_sends).sum())
+        return PeerRun(f"{library} {method}", seconds, qaoi.evaluate(theirs).qaoi, differing)
+
+    def _quantecon(self, method: str) -> tuple[float, NDArray[np.bool_]]:
+        problem = DiscreteDP(
+            self._rewards, self._matrix, self._discount, self._states, self._actions
+        )
+        solve = partial(problem.solve, method, epsilon=self.epsilon)
+        solve(max_iter=1)  # Compiles its kernels.
+        results = []
+        seconds = time_s(lambda: results.append(solve(max_iter=100_000)))
+        return seconds, results[0].sigma == 1
+
+    def _mdpsolver(self, method: str) -> tuple[float, NDArray[np.bool_]]:
+        algorithm, _, update = method.partition(" ")
+        problem = mdpsolver.model()
+        problem.mdp(discount=self._discount, **self._nested_lists)
+        solve = partial(problem.solve, algorithm, self.epsilon, update or "standard")
+        return time_s(partial(solve, makeFinalCheck=False)), np.array(problem.getPolicy()) == 1
+
+    @cached_property
+    def _nested_lists(self) -> dict[str, list[object]]:
+        by_state = np.append(0, np.cumsum(np.bincount(self._states)))
+        by_pair = self._matrix.indptr
+        return {
+            "rewards": _split(self._rewards.tolist(), by_state),
+            "tranMatProbs": _split(_split(self._matrix.data.tolist(), by_pair), by_state),
+            "tranMatColumns": _split(_split(self._matrix.indices.tolist(), by_pair), by_state),
+        }
+
+
+def _split(items: list[object], offsets: NDArray[np.int64]) -> list[object]:
+    return [items[first:last] for first, last in itertools.pairwise(offsets.tolist())]
