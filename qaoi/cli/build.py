@@ -13,8 +13,12 @@ from qaoi.cli.common import (
     qaoi_command,
     scenario_argument,
 )
+from qaoi.cli.fleet import build_sites
+from qaoi.cli.workers import workers_options
+from qaoi_offline.errors import InputError
 
 if TYPE_CHECKING:
+    from qaoi.explore.tasks import Workers
     from qaoi_codegen.manifest import Manifest
     from qaoi_offline.scenario import Scenario
 
@@ -24,11 +28,27 @@ if TYPE_CHECKING:
 @click.option(
     "-o", "--output", type=PATH, required=True, metavar="DIR", help="The bundle's folder."
 )
-def command(scenario: "Scenario", output: Path, as_json: bool) -> None:
+@click.option(
+    "--sites", type=PATH, metavar="FILE.csv", help="Build a bundle in DIR for each site listed."
+)
+@workers_options
+def command(
+    scenario: "Scenario", output: Path, sites: Path | None, workers: "Workers", as_json: bool
+) -> None:
     """Write a bundle of tables and firmware, ready to flash and to test.
 
     An earlier bundle in DIR is replaced, and what changed is shown.
     """
+    options = click.get_current_context().params
+    if sites is not None:
+        build_sites(scenario, sites, output, workers, as_json)
+    elif options["jobs"] or options["scheduler"]:
+        raise InputError("--jobs and --scheduler share out a fleet; add --sites, or leave them out")
+    else:
+        _build_one(scenario, output, as_json)
+
+
+def _build_one(scenario: "Scenario", output: Path, as_json: bool) -> None:
     from qaoi_codegen.build import build
     from qaoi_codegen.folder import bundle_to_replace
     from qaoi_offline.solver import solve

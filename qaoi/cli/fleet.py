@@ -1,0 +1,56 @@
+"""`qaoi build --sites`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qaoi.cli.common import format_age, print_json, print_table, progress_bar
+from qaoi_offline.errors import CheckFailed, InputError, log
+
+if TYPE_CHECKING:
+    from qaoi.explore.fleet import Built
+    from qaoi.explore.tasks import Workers
+    from qaoi_offline.scenario import Scenario
+
+
+def build_sites(
+    scenario: "Scenario", sites_path: Path, folder: Path, workers: "Workers", as_json: bool
+) -> None:
+    from qaoi.explore.fleet import build_fleet
+    from qaoi.explore.sites import SUMMARY_FILE, read_sites
+
+    sites = read_sites(sites_path, scenario)
+    if all(isinstance(site.scenario, InputError) for site in sites):
+        raise InputError(f"{sites[0].scenario} (no site in the file is valid)")
+    with progress_bar("sites") as progress:
+        fleet = build_fleet(sites, folder, workers, progress)
+
+    errors = [each.error for each in fleet if each.error]
+    if as_json:
+        print_json({"folder": str(folder), "sites": [each.summary() for each in fleet]})
+    else:
+        header = ["site", "folder", "passes", "age at query", "sends/day", "table bytes"]
+        print_table(header, [_row(each) for each in fleet], text_columns=2)
+        done = len(fleet) - len(errors)
+        click.echo(f"Built {done} of {len(fleet)} sites in {folder}; see {folder / SUMMARY_FILE}.")
+    for error in errors:
+        log.warning(error)
+    if errors:
+        raise CheckFailed(
+            f"{len(errors)} of {len(fleet)} sites failed; any earlier bundle of theirs is unchanged"
+        )
+
+
+def _row(built: "Built") -> list[str]:
+    name = "".join(each if each.isprintable() else " " for each in built.site.name)
+    if (manifest := built.manifest) is None:
+        return [name, "-", "-", "failed", "-", "-"]
+    return [
+        name,
+        built.site.folder,
+        f"{manifest.passes:,}",
+        format_age(manifest.predicted.qaoi, manifest.slot_s),
+        f"{built.summary()['messages_per_day']:.1f}",
+        f"{manifest.table_bytes:,}",
+    ]

@@ -1,0 +1,37 @@
+"""`qaoi report`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qaoi.cli.common import PATH, format_age, print_json, qaoi_command, scenario_argument
+
+if TYPE_CHECKING:
+    from qaoi_offline.scenario import Scenario
+
+
+@qaoi_command
+@scenario_argument
+@click.option("-o", "--output", type=PATH, required=True, metavar="FILE.html", help="The page.")
+@click.option(
+    "--hil",
+    type=PATH,
+    metavar="FILE.json",
+    help="Show this result of `qaoi hil --json` beside the prediction.",
+)
+def command(scenario: "Scenario", output: Path, hil: Path | None, as_json: bool) -> None:
+    """Write one HTML page of what the optimal policy achieves, and how. It works offline."""
+    from qaoi.report.measurement import Measurement
+    from qaoi.report.page import is_our_report, report
+    from qaoi_offline.files import refuse_foreign, write_atomically
+
+    refuse_foreign(output, is_our_report)
+    page, summary = report(scenario, Measurement.read(hil) if hil else None)
+    # A file's name may hold bytes that are not text.
+    write_atomically(output, page.encode(errors="replace"))
+    if as_json:
+        print_json({"report": str(output), **summary})
+    else:
+        age = format_age(summary["qaoi"], float(scenario.timeline.slot_s))
+        click.echo(f"Wrote {output}. The mean age at query is {age}.")

@@ -1,0 +1,133 @@
+"""`qaoi sweep`"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qaoi.cli.common import (
+    PATH,
+    format_age,
+    note,
+    print_json,
+    print_table,
+    progress_bar,
+    qaoi_command,
+    scenario_argument,
+)
+from qaoi.cli.workers import workers_options
+from qaoi_offline.errors import CheckFailed, InputError, log
+
+if TYPE_CHECKING:
+    from qaoi.explore.grid import Point
+    from qaoi.explore.sweep import Result, Sweep
+    from qaoi.explore.tasks import Workers
+    from qaoi_offline.scenario import Scenario
+
+_MOST_ROWS_PRINTED = 40
+
+
+@qaoi_command
+@scenario_argument
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY=V1,V2",
+    help="A scenario key and its values. Repeat it for a grid.",
+)
+@click.option("-o", "--output", type=PATH, required=True, metavar="FILE.csv", help="The results.")
+@click.option(
+    "--plot", type=PATH, metavar="FILE", help="A .png, .svg or .pdf.  [default: FILE.png]"
+)
+@workers_options
+def command(
+    scenario: "Scenario",
+    vary: tuple[str, ...],
+    output: Path,
+    plot: Path | None,
+    workers: "Workers",
+    as_json: bool,
+) -> None:
+    """Solve a scenario for every combination of some keys' values, to CSV and a plot.
+
+    After an interruption, the same command goes on where it stopped.
+    """
+    from qaoi.explore.grid import Grid, describe
+    from qaoi.explore.journal import Journal
+    from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
+    from qaoi.explore.sweep import RESULT_COLUMNS, Sweep
+    from qaoi.explore.sweep_plot import write_plot
+
+    grid = Grid.parse(vary)
+    refuse_foreign_csv(output, RESULT_COLUMNS)
+    plot = _checked_plot_path(plot or output.with_suffix(".png"), output)
+    sweep = Sweep.prepare(scenario, grid, Journal(output))
+    results = _run(sweep, workers)
+
+    rows = [point | result for point, result in zip(sweep.points, results, strict=True)]
+    write_csv(output, [*grid.axes, *RESULT_COLUMNS], rows)
+    write_plot(plot, scenario.path.name, grid, results)
+    if as_json:
+        print_json(
+            {"csv": str(output), "plot": str(plot), "resumed": sweep.resumed, "points": rows}
+        )
+    else:
+        _print_results(sweep.points, results)
+        click.echo(f"Wrote {output} and {plot}.")
+    failures = [number for number, result in enumerate(results) if result["error"]]
+    if not failures:
+        sweep.journal.remove()
+        return
+    for number in failures[:_MOST_ROWS_PRINTED]:
+        log.warning(f"{describe(sweep.points[number])}: {results[number]['error']}")
+    raise CheckFailed(
+        f"{len(failures)} of {len(rows)} points failed; the error column of {output} says why, "
+        "and another run solves only what is missing"
+    )
+
+
+def _checked_plot_path(plot: Path, output: Path) -> Path:
+    from qaoi.plot_style import FORMATS, is_our_plot
+    from qaoi_offline.files import refuse_foreign
+
+    if plot.suffix[1:].lower() not in FORMATS:
+        raise InputError(f"--plot {plot}: end the name in one of .{', .'.join(FORMATS)}")
+    if plot.resolve() == output.resolve():
+        raise InputError(f"-o {output}: this is also the plot's name; end it in .csv")
+    refuse_foreign(plot, is_our_plot)
+    return plot
+
+
+def _run(sweep: "Sweep", workers: "Workers") -> list["Result"]:
+    from qaoi_offline.timeline import iso_utc
+
+    if sweep.resumed:
+        note(f"Resuming: {sweep.resumed} of {len(sweep.points)} points are already solved.")
+    if sweep.base.is_calendar and "clock.start" not in sweep.points[0]:
+        note(f"Plans start at {iso_utc(sweep.base.timeline.start)}.")
+    try:
+        with progress_bar("points") as progress:
+            return sweep.run(workers, progress)
+    except KeyboardInterrupt:
+        note("The finished points are kept; run the same command again to go on.")
+        raise
+
+
+def _print_results(points: Sequence["Point"], results: Sequence["Result"]) -> None:
+    from qaoi_offline.units import format_seconds
+
+    rows = []
+    for point, result in zip(points[:_MOST_ROWS_PRINTED], results, strict=False):
+        figures = ["failed", "-", "-"]
+        if not result["error"]:
+            figures = [
+                format_age(result["qaoi"], result["slot_s"]),
+                format_seconds(result["qaoi_p95"] * result["slot_s"]),
+                f"{result['messages_per_day']:.1f}",
+            ]
+        rows.append([*point.values(), *figures])
+    print_table([*points[0], "age at query", "p95", "sends/day"], rows, len(points[0]))
+    if len(points) > len(rows):
+        click.echo(f" and {len(points) - len(rows):,} more")

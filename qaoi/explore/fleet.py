@@ -1,0 +1,148 @@
+"""One bundle a site. Passes are found here, for all sites at once; workers solve and compile."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qaoi.explore.sites import SUMMARY_FILE, Site
+from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
+from qaoi.explore.tasks import Outcome, Task, Workers
+from qaoi_codegen.folder import bundle_to_replace, write_folder
+from qaoi_codegen.manifest import MANIFEST, Manifest
+from qaoi_offline.contacts import slot_losses_for_sites
+from qaoi_offline.errors import InputError, log
+from qaoi_offline.model import Floats
+from qaoi_offline.scenario import Scenario
+
+SUMMARY_COLUMNS = (
+    "name",
+    "folder",
+    "plan_id",
+    "passes",
+    "qaoi",
+    "qaoi_minutes",
+    "messages_per_day",
+    "table_bytes",
+    "bundle_bytes",
+    "error",
+)
+# Half a gigabyte of losses. A larger fleet is propagated once for each such batch.
+_SLOTS_A_BATCH = 2**26
+
+
+@dataclass(frozen=True)
+class Built:
+    """A site with its bundle's manifest, or with why it got none."""
+
+    site: Site
+    manifest: Manifest | None = None
+    error: str | None = None
+
+    def summary(self) -> dict[str, Any]:
+        row = dict.fromkeys(SUMMARY_COLUMNS) | {"name": self.site.name, "error": self.error}
+        if (manifest := self.manifest) is None:
+            return row
+        return row | {
+            "folder": self.site.folder,
+            "plan_id": manifest.plan_id,
+            "passes": manifest.passes,
+            "qaoi": manifest.predicted.qaoi,
+            "qaoi_minutes": manifest.predicted.qaoi * manifest.slot_s / 60,
+            "messages_per_day": manifest.predicted.tx_rate * 86400 / manifest.slot_s,
+            "table_bytes": manifest.table_bytes,
+            "bundle_bytes": manifest.bundle_bytes,
+        }
+
+
+def build_fleet(
+    sites: Sequence[Site], folder: Path, workers: Workers, progress: Callable[[int, int], None]
+) -> list[Built]:
+    """Write each site's bundle and the summary into `folder`."""
+    _check_fleet_folder(folder)
+    built: dict[int, Built] = {}
+
+    def finish(number: int, outcome: Outcome) -> None:
+        built[number] = _store(sites[number], folder, outcome)
+        progress(len(built), len(sites))
+
+    def tasks() -> Iterator[tuple[int, Task]]:
+        for number, task in _site_tasks(sites, folder):
+            if isinstance(task, InputError):
+                finish(number, Outcome(error=str(task)))
+            else:
+                yield number, task
+
+    with closing(workers.run(tasks())) as outcomes:
+        for number, outcome in outcomes:
+            finish(number, outcome)
+    fleet = [built[number] for number in range(len(sites))]
+    write_csv(folder / SUMMARY_FILE, SUMMARY_COLUMNS, (each.summary() for each in fleet))
+    return fleet
+
+
+def site_bundle(scenario: Scenario, slot_losses: Floats) -> dict[str, bytes]:
+    from qaoi_codegen.build import bundle_files
+    from qaoi_offline.processes import build_model
+    from qaoi_offline.solver import solve
+
+    return bundle_files(solve(scenario, model=build_model(scenario, slot_losses)))
+
+
+def _check_fleet_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: this is a file; name a folder for the fleet")
+    if (folder / MANIFEST).is_file():
+        raise InputError(f"{folder}: this is one site's bundle; name another folder for the fleet")
+    refuse_foreign_csv(folder / SUMMARY_FILE, SUMMARY_COLUMNS)
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _site_tasks(sites: Sequence[Site], folder: Path) -> Iterator[tuple[int, Task | InputError]]:
+    batch: dict[int, Scenario] = {}
+    slots = 0
+    for number, site in enumerate(sites):
+        try:
+            if isinstance(site.scenario, InputError):
+                raise site.scenario
+            _check_site_folder(folder / site.folder)
+        except InputError as error:
+            yield number, error
+            continue
+        batch[number] = site.scenario
+        if (slots := slots + site.scenario.timeline.slots) >= _SLOTS_A_BATCH:
+            yield from _batch_tasks(batch)
+            batch, slots = {}, 0
+    yield from _batch_tasks(batch)
+
+
+def _check_site_folder(folder: Path) -> None:
+    if folder.is_symlink():
+        raise InputError(f"{folder}: this link could lead out of the fleet's folder; remove it")
+    bundle_to_replace(folder)
+
+
+def _batch_tasks(batch: Mapping[int, Scenario]) -> Iterator[tuple[int, Task | InputError]]:
+    all_losses = slot_losses_for_sites(list(batch.values()))
+    for (number, scenario), losses in zip(batch.items(), all_losses, strict=True):
+        if isinstance(losses, InputError):
+            yield number, losses
+        else:
+            yield number, partial(site_bundle, scenario, losses)
+
+
+def _store(site: Site, fleet_folder: Path, outcome: Outcome) -> Built:
+    for warning in outcome.warnings:
+        log.warning(warning)
+    folder, error = fleet_folder / site.folder, outcome.error
+    if error is None:
+        try:
+            write_folder(folder, outcome.value)
+            return Built(site, Manifest.read(folder))
+        except InputError as failure:
+            error = str(failure)
+    if not error.startswith(f"{site.place}: "):
+        error = f"{site.place}: {error}"
+    return Built(site, error=error)

@@ -1,0 +1,167 @@
+"""The least token rate with which each policy reaches a target age at query.
+
+More tokens need not help: a fixed interval or a steady refill falls in and out of step with the
+queries, and a policy that minimises one figure may give way on another. So a search bisects
+only within runs of rates over which the age falls, and tries the runs from the lowest up.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import groupby
+
+from qaoi.explore.rates import candidate_rates, rate_text
+from qaoi_offline.baselines import BASELINES, baseline
+from qaoi_offline.errors import QaoiError, Unbounded, log
+from qaoi_offline.metrics import Metrics, evaluate
+from qaoi_offline.model import Model
+from qaoi_offline.processes import build_model
+from qaoi_offline.scenario import Scenario
+from qaoi_offline.solver import solve
+
+OPTIMAL = "optimal"
+_SOLVED = (OPTIMAL, "aoi")
+_RUNS_BELOW_A_CROSSING = 3
+_SLACK = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class Target:
+    age_slots: float
+    percentile: float | None
+    """None for the mean."""
+
+    def age_of(self, metrics: Metrics) -> float:
+        if self.percentile is None:
+            return metrics.qaoi
+        return metrics.qaoi_distribution.percentile(self.percentile)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A policy at one rate, in tokens per slot. The age is infinite where it has no bound."""
+
+    rate: Fraction
+    age_slots: float
+    tx_rate: float = 0
+
+
+@dataclass(frozen=True)
+class Need:
+    """The least rate that reaches the target or, if none does, the best that the policy can do."""
+
+    reachable: bool
+    trial: Trial
+    rate_that_misses: Fraction | None = None
+    """The next candidate below."""
+
+
+def size(
+    scenario: Scenario, target: Target, progress: Callable[[int, int], None]
+) -> dict[str, Need | None]:
+    """By policy, the optimal one first; None for a baseline that is too large to compute."""
+    model = build_model(scenario)
+    if model.max_age is not None and model.max_age <= target.age_slots:
+        raise scenario.error(
+            "policy.max_age",
+            f"ages stop at {model.max_age:,} slots, so any rate meets the target; remove it",
+        )
+    rates = candidate_rates(model)
+    optimum = _Search(scenario, model, target, OPTIMAL, rates).need(model.energy.rate)
+    needs: dict[str, Need | None] = {OPTIMAL: optimum}
+    for name in BASELINES:
+        progress(len(needs), 1 + len(BASELINES))
+        try:
+            needs[name] = _Search(scenario, model, target, name, rates).need(optimum.trial.rate)
+        except QaoiError as error:
+            log.warning(f"the baseline {name!r} is left out: {error}")
+            needs[name] = None
+    progress(len(needs), len(needs))
+    return needs
+
+
+class _Search:
+    def __init__(
+        self, scenario: Scenario, model: Model, target: Target, name: str, rates: list[Fraction]
+    ) -> None:
+        self._scenario, self._model, self._target = scenario, model, target
+        self._name, self._rates = name, rates
+        self._trials: dict[Fraction, Trial] = {}
+
+    def need(self, guess: Fraction) -> Need:
+        # With a token every slot the bucket stays full, and no policy can ask for more.
+        if not self._meets(self._rates[-1]):
+            return Need(False, self._trial(self._rates[-1]))
+        least = self._crossing(guess)
+        while (lower := self._lower_than(least, guess)) < least:
+            least = lower
+        index = bisect_left(self._rates, least)
+        return Need(True, self._trial(least), self._rates[index - 1] if index else None)
+
+    def _crossing(self, guess: Fraction) -> Fraction:
+        """A rate that meets the target where the one below misses, by doubling and bisection."""
+        rates, last = self._rates, len(self._rates) - 1
+        low = high = bisect_left(rates, guess or Fraction(1, 100))
+        while not self._meets(rates[high]):
+            low, high = high, min(max(bisect_left(rates, 2 * rates[high]), high + 1), last)
+        while low > 0 and self._meets(rates[low]):
+            low, high = min(bisect_left(rates, rates[low] / 2), low - 1), low
+        return self._bisect(rates[low : high + 1])
+
+    def _lower_than(self, least: Fraction, guess: Fraction) -> Fraction:
+        """A rate below `least` that also meets the target, or else `least`."""
+        floor = min(least, guess) / 2
+        below = self._rates[bisect_left(self._rates, floor) : bisect_left(self._rates, least)]
+        runs = [list(run) for _, run in groupby(below, self._run_of)]
+        if self._name in _SOLVED:
+            runs = runs[-_RUNS_BELOW_A_CROSSING:]  # Each try is a whole solve.
+        return next((self._bisect(run) for run in runs if self._meets(run[-1])), least)
+
+    def _run_of(self, rate: Fraction) -> Hashable:
+        energy, settings = self._model.energy, self._scenario.tables.policy
+        if not energy.steady:
+            if self._name == "fixed":
+                return rate and math.ceil(1 / rate)  # its interval
+            minimises_target = (
+                self._name == OPTIMAL
+                and settings.objective == "qaoi"
+                and settings.discount is None
+                and self._target.percentile is None
+            )
+            if minimises_target or self._name not in _SOLVED:
+                return None  # One more token can only add a send.
+        elif not self._scenario.is_calendar:
+            return rate
+        return _two_figures_up(rate * 86400 / self._model.timeline.slot_s)
+
+    def _bisect(self, run: Sequence[Fraction]) -> Fraction:
+        """The last of `run` is known to meet the target."""
+        return run[bisect_left(run, True, hi=len(run) - 1, key=self._meets)]
+
+    def _meets(self, rate: Fraction) -> bool:
+        return self._trial(rate).age_slots <= self._target.age_slots * _SLACK
+
+    def _trial(self, rate: Fraction) -> Trial:
+        if rate not in self._trials:
+            text = rate_text(rate, self._model.timeline.slot_s)
+            scenario = self._scenario.with_values({"energy.rate": text})
+            model = replace(self._model, energy=replace(self._model.energy, rate=rate))
+            try:
+                metrics = evaluate(
+                    solve(scenario, model=model)
+                    if self._name == OPTIMAL
+                    else baseline(scenario, model, self._name)
+                )
+                self._trials[rate] = Trial(rate, self._target.age_of(metrics), metrics.tx_rate)
+            except Unbounded:
+                if self._name == OPTIMAL and rate == 1:
+                    raise
+                self._trials[rate] = Trial(rate, math.inf)
+        return self._trials[rate]
+
+
+def _two_figures_up(value: Fraction) -> Fraction:
+    unit = Fraction(10) ** (math.floor(math.log10(value or 1)) - 1)
+    return math.ceil(value / unit) * unit

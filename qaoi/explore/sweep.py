@@ -1,0 +1,119 @@
+"""A grid of solves that survives failures and interruptions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from qaoi.explore.grid import Grid, Point, describe, scenario_at
+from qaoi.explore.journal import Journal, fingerprint
+from qaoi.explore.tasks import Task, Workers
+from qaoi_offline.errors import InputError, log
+from qaoi_offline.scenario import Scenario
+
+# These stand here again so that the process which only hands out work loads no compiler.
+BASELINE_COLUMNS = {name: f"baseline_{name}" for name in ("aoi", "greedy", "simple", "fixed")}
+RESULT_COLUMNS = (
+    "qaoi",
+    "qaoi_p50",
+    "qaoi_p95",
+    "qaoi_p99",
+    "aoi",
+    "tx_rate",
+    "slot_s",
+    "qaoi_minutes",
+    "messages_per_day",
+    *BASELINE_COLUMNS.values(),
+    "error",
+)
+
+Result = dict[str, Any]
+"""By `RESULT_COLUMNS`. A failed point has only its error."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    base: Scenario
+    points: list[Point]
+    journal: Journal
+    fingerprints: dict[int, str]
+    """By the number of each valid point."""
+    results: dict[int, Result]
+    """What is known before any solve: invalid points, and those that the journal holds."""
+
+    @classmethod
+    def prepare(cls, base: Scenario, grid: Grid, journal: Journal) -> "Sweep":
+        if base.is_calendar and base.tables.clock.start is None and journal.start:
+            # "Now" has moved on since the interruption, and all points must see the same days.
+            with suppress(InputError):
+                earlier = cls._at(base.with_values({"clock.start": journal.start}), grid, journal)
+                if earlier.resumed:
+                    return earlier
+        return cls._at(base.with_values({}), grid, journal)
+
+    @classmethod
+    def _at(cls, base: Scenario, grid: Grid, journal: Journal) -> "Sweep":
+        points, fingerprints, results = grid.points, {}, {}
+        for number, point in enumerate(points):
+            try:
+                fingerprints[number] = fingerprint(scenario_at(base, point))
+            except InputError as error:
+                results[number] = _failure(str(error))
+            else:
+                if fingerprints[number] in journal.results:
+                    results[number] = journal.results[fingerprints[number]]
+        if not fingerprints:
+            raise InputError(f"--vary {describe(points[0])}: {results[0]['error']}")
+        return cls(base, points, journal, fingerprints, results)
+
+    @property
+    def resumed(self) -> int:
+        return len(self.results.keys() & self.fingerprints.keys())
+
+    def run(self, workers: Workers, progress: Callable[[int, int], None]) -> list[Result]:
+        """Each point's result, in the grid's order."""
+        results, solved_as = dict(self.results), {}
+
+        def tasks() -> Iterator[tuple[int, Task]]:
+            for number in sorted(self.fingerprints.keys() - self.results.keys()):
+                scenario = scenario_at(self.base, self.points[number])
+                # A varied file is read again here, and may have changed.
+                solved_as[number] = fingerprint(scenario)
+                yield number, partial(solve_point, scenario)
+
+        self.journal.open()
+        progress(len(results), len(self.points))
+        with closing(workers.run(tasks())) as outcomes:
+            for number, outcome in outcomes:
+                for warning in outcome.warnings:
+                    log.warning(warning)
+                if outcome.error is None:
+                    self.journal.add(solved_as[number], self.base.timeline.start, outcome.value)
+                results[number] = outcome.value or _failure(outcome.error)
+                progress(len(results), len(self.points))
+        return [results[number] for number in range(len(self.points))]
+
+
+def solve_point(scenario: Scenario) -> Result:
+    from qaoi_offline.baselines import compare
+    from qaoi_offline.metrics import PERCENTILES, evaluate
+    from qaoi_offline.solver import solve
+
+    policy = solve(scenario)
+    metrics, timeline = evaluate(policy), scenario.timeline
+    return {
+        "qaoi": metrics.qaoi,
+        **{f"qaoi_p{p}": metrics.qaoi_distribution.percentile(p) for p in PERCENTILES},
+        "aoi": metrics.aoi,
+        "tx_rate": metrics.tx_rate,
+        "slot_s": float(timeline.slot_s),
+        "qaoi_minutes": metrics.qaoi * float(timeline.slot_s) / 60,
+        "messages_per_day": metrics.tx_rate * timeline.slots_per_day,
+        **{BASELINE_COLUMNS[name]: each and each.qaoi for name, each in compare(policy).items()},
+        "error": None,
+    }
+
+
+def _failure(error: str | None) -> Result:
+    return dict.fromkeys(RESULT_COLUMNS) | {"error": error}

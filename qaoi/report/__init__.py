@@ -1,0 +1,1 @@
+"""`qaoi report`: one HTML page that says what a scenario's policy achieves, and how."""
