@@ -97,8 +97,9 @@ def _links_to_query(has_link: NDArray[np.bool_], query_follows: NDArray[np.bool_
     links_before = np.append(0, np.cumsum(has_link))
     last_chances = np.flatnonzero(query_follows)
     at_query = np.append(links_before[last_chances + 1], np.inf)
-    links: Floats = at_query[np.searchsorted(last_chances, np.arange(len(has_link)))]
-    return links - links_before[:-1]
+    next_query = np.searchsorted(last_chances, np.arange(len(has_link)))
+    links: Floats = at_query[next_query] - links_before[:-1]
+    return links
 
 
 def _expected_links_to_query(chain: Chain, has_link: NDArray[np.bool_], queries: Floats) -> Floats:

@@ -32,7 +32,8 @@ class AgeDistribution:
     def ccdf(self) -> Floats:
         """`ccdf[a]` is the probability of an age above a."""
         # Summed from the top, so that small tails keep their precision.
-        return np.minimum(np.append(np.cumsum(self.pmf[:0:-1])[::-1], 0.0), 1.0)
+        above: Floats = np.append(np.cumsum(self.pmf[:0:-1])[::-1], 0.0)
+        return above.clip(max=1.0)
 
     @cached_property
     def mean(self) -> float:

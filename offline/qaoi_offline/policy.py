@@ -125,4 +125,5 @@ class Policy:
     def _phases_with(self, chain: Chain, state: int, phases: Ints) -> Ints:
         if not chain.is_clocked or self.layout.period % chain.size:
             return phases
-        return phases[(chain.start + phases) % chain.size == state]
+        matching: Ints = phases[(chain.start + phases) % chain.size == state]
+        return matching

@@ -143,12 +143,12 @@ def _dated_queries(scenario: Scenario, queries: kinds.ChainQueries) -> Floats:
         probability[first_periodic_query(scenario, queries) :: queries.period] = 1
         return probability
     chain, is_query = _query_chain(scenario, queries)
-    states = np.zeros(chain.size)
+    states: Floats = np.zeros(chain.size)
     states[chain.start] = 1
     for slot in range(len(probability)):
         probability[slot] = states[is_query].sum()
         flow = states[chain.sources] * chain.probabilities
-        states, before = np.bincount(chain.successors, flow, chain.size), states
+        states, before = np.bincount(chain.successors, flow, chain.size).astype(float), states
         if slot % 64 == 0 and np.abs(states - before).sum() < 1e-14:
             probability[slot:] = probability[slot]
             break

@@ -11,6 +11,8 @@ neighbouring ages. They are swept side by side, as `lanes` of one vector: a work
 Indices are unsigned where that spares a check for negative ones in an inner loop.
 """
 
+from typing import cast
+
 import numpy as np
 from numpy import uint64 as unsigned
 
@@ -20,7 +22,7 @@ from qaoi_offline.stationary.environment import Dynamics
 
 FRESH, CAPPED = 0, 1
 ROUNDING = 1e-12
-ONE_LANE = np.int64(1)  # A plain 1 would have each helper compiled a second time.
+ONE_LANE = cast(int, np.int64(1))  # A plain 1 would have each piece compiled a second time.
 Span = tuple[int, int]
 """The states from the first number up to the second."""
 

@@ -97,7 +97,9 @@ class Environment:
         from scipy.sparse import identity
         from scipy.sparse.linalg import splu
 
-        absorbed = (self.classes[:, None] == np.arange(self.classes.max() + 1)).astype(float)
+        absorbed: Floats = (self.classes[:, None] == np.arange(self.classes.max() + 1)).astype(
+            float
+        )
         transient = self.classes < 0
         leaving = as_matrix(self.chain)[transient]
         staying = identity(leaving.shape[0]) - leaving[:, transient]

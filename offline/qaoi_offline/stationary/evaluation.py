@@ -107,8 +107,15 @@ class _Flow:
     def _limit(self) -> Floats:
         """Acceleration mixes iterates with weights that sum to 1, so each class keeps its due."""
 
+        last_mass = image = np.zeros(math.prod(self._shape))
+
         def step(mass: Floats, is_restart: bool) -> tuple[Floats, Floats, float]:
-            image = self._sweep(mass.reshape(self._shape)).ravel()
+            nonlocal last_mass, image
+            if is_restart:
+                last_mass = image = np.zeros_like(mass)
+            # The sweep is linear, and a small change becomes negligible sooner than the whole.
+            image = image + self._sweep((mass - last_mass).reshape(self._shape)).ravel()
+            last_mass = mass
             residual = image - mass
             return image, residual, float(np.abs(residual).sum())
 

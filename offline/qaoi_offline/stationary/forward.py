@@ -122,6 +122,7 @@ def sweep(
                     for tokens in range(width):
                         here[state, tokens * lanes + lane] += mass[layer, state, tokens]
             elif (slot - joining) % 8 == 0 and _size(here, group) * period < _NEGLIGIBLE:
+                here[group[0] : group[1]] = 0.0
                 break
             if len(tally.visits):
                 _count(here, group, lanes, age, tally.labels, tally.visits)

@@ -1,0 +1,47 @@
+# Every target makes its own environment in .venv. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+
+.PHONY: demo test lint format bench
+
+demo: .venv/.installed
+	@$(BIN)/qaoi demo
+
+test: lint
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/mypy --config-file mypy-firmware.ini
+
+format: .venv/.installed-test
+	$(BIN)/ruff check --fix
+	$(BIN)/ruff format
+
+bench: .venv/.installed-bench
+	$(BIN)/python benchmarks/solver.py
+	$(BIN)/python benchmarks/node.py
+	$(BIN)/python benchmarks/fleet.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"qaoi needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.13")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(PIP) install --editable .
+	@touch $@
+
+# The MicroPython stubs describe another standard library, so they get a folder of their own.
+.venv/.installed-test: pyproject.toml | $(BIN)/python
+	$(PIP) install 'pip>=25.1'
+	$(PIP) install --editable '.[test]'
+	$(PIP) install --group stubs --target .venv/stubs --upgrade
+	@touch $@ .venv/.installed
+
+.venv/.installed-bench: pyproject.toml | $(BIN)/python
+	$(PIP) install --editable '.[bench]'
+	@touch $@ .venv/.installed
