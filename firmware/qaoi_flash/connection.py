@@ -41,10 +41,10 @@ class Connection(SerialTransport):  # type: ignore[misc]
     def __init__(self, port: str) -> None:
         super().__init__(port)
         self.port = port
-        self.serial.timeout = self.serial.write_timeout = ANSWER_TIMEOUT_S
 
     def take_over(self, deadline_s: float) -> bool:
         """Stop the running program and soft-reset into the raw REPL; False if nothing answers."""
+        self.serial.timeout = self.serial.write_timeout = ANSWER_TIMEOUT_S
         if not self._knock(deadline_s):
             return False
         self.in_raw_repl = True
@@ -65,15 +65,9 @@ class Connection(SerialTransport):  # type: ignore[misc]
             while time.monotonic() < next_knock_s:
                 heard = heard[-len(_RAW_BANNER) :] + self.serial.read(self.serial.in_waiting)
                 if _RAW_BANNER in heard:
-                    self._pass_earlier_answers()
                     return True
                 time.sleep(0.002)
         return False
-
-    def _pass_earlier_answers(self) -> None:
-        """Read on to the answer of a command, as several knocks may each get a banner."""
-        self.serial.write(b"print(end='qaoi'+'?')" + _CTRL_D)
-        self._expect(b"qaoi?" + _CTRL_D + _CTRL_D)
 
     def _expect(self, ending: bytes) -> None:
         if not self.read_until(1, ending).endswith(ending):
@@ -113,6 +107,12 @@ class Connection(SerialTransport):  # type: ignore[misc]
         self.serial.timeout = 0.1
         self.read_until(1, _SOFT_REBOOT, timeout_overall=2.0)
 
+    def close(self) -> None:
+        # mpremote lowers RTS before DTR so as not to reset an ESP32. That fails once unplugged.
+        with suppress(OSError):
+            super().close()
+        self.serial.close()
+
 
 @contextmanager
 def connect(port: str | None = None, wait_s: float = 0.0) -> Iterator[Connection]:
@@ -129,7 +129,7 @@ def connect(port: str | None = None, wait_s: float = 0.0) -> Iterator[Connection
         # Also after a failure: a node left in its REPL would never send again.
         with suppress(OSError):
             board.hand_back()
-        board.serial.close()
+        board.close()
 
 
 def _reach(port: str | None, wait_s: float) -> Connection:
@@ -162,7 +162,7 @@ def _enter(port: str) -> Connection:
                     "is the board's port, and if the node is asleep, reset it or use --wait"
                 )
     except BaseException:
-        board.serial.close()
+        board.close()
         raise
     return board
 

@@ -28,8 +28,7 @@ class ProcessGroup:
         self.id = self._leader.pid
 
     def close(self) -> None:
-        self._leader.kill()
-        self._leader.communicate()
+        self._leader.communicate()  # Ends the pipe.
 
 
 class Process:

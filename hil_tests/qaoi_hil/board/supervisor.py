@@ -19,6 +19,7 @@ from qaoi_offline.errors import CheckFailed
 _CTRL_A, _CTRL_C = b"\x01", b"\x03"
 _RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n"
 _FRIENDLY_BANNER = b'Type "help()" for more information.\r\n'
+_FATAL = b"FATAL: uncaught NLR"
 _BARE_NEWLINE = re.compile(rb"(?<!\r)\n")
 _REQUEST = struct.Struct("<Bcq")  # Serial number, kind, value: see on_board/host_link.py.
 _CLOCK_AT_POWER_ON_UNIX_S = 1_609_459_200  # 2021-01-01, as on an RP2040.
@@ -106,8 +107,9 @@ class Supervisor:
         elif not self.booted.is_set():
             said = self._recent_output.decode(errors="replace").strip() or "no message"
             raise CheckFailed(f"the virtual board's interpreter stopped while starting: {said}")
-        elif (status := process.wait()) == -signal.SIGINT:
-            # The code ended just as Ctrl-C arrived, and the host expects the REPL.
+        elif (status := process.wait()) == -signal.SIGINT or _FATAL in self._recent_output:
+            # Ctrl-C kills the unix port if it lands just as the code ends, or inside the
+            # garbage collector. The host expects the REPL all the same.
             self._reset(Reset.SOFT, run_main=False)
         else:
             # The unix port exits where a board would do a soft reset.

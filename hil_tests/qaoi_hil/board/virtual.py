@@ -54,6 +54,7 @@ class VirtualBoard:
             "epoch_year": epoch_year,
         }
         self._failure: Exception | None = None
+        self._stopped = threading.Event()
 
     def __enter__(self) -> Self:
         with ExitStack() as parts:
@@ -93,7 +94,8 @@ class VirtualBoard:
 
     def wait(self) -> None:
         """Block while the board runs, and raise what stopped it."""
-        self._thread.join()
+        # Not by joining: Ctrl-C there would make Python take the thread for finished.
+        self._stopped.wait()
         if self._failure:
             raise self._failure
 
@@ -104,9 +106,10 @@ class VirtualBoard:
         stop_fd, switch_fd = os.pipe()
         self._power.callback(os.close, stop_fd)
         self._power.callback(os.close, switch_fd)
-        self._thread = threading.Thread(target=self._run, args=(supervisor, stop_fd), daemon=True)
-        self._thread.start()
-        self._power.callback(self._thread.join)
+        self._stopped.clear()
+        thread = threading.Thread(target=self._run, args=(supervisor, stop_fd), daemon=True)
+        thread.start()
+        self._power.callback(thread.join)
         self._power.callback(os.write, switch_fd, b"\0")
 
         deadline_s = time.monotonic() + _BOOT_TIMEOUT_S
@@ -124,6 +127,7 @@ class VirtualBoard:
             supervisor.run(stop_fd)
         except Exception as failure:  # For the thread that owns the board to raise.
             self._failure = failure
+        self._stopped.set()
 
     def _start_process(self, boot: Mapping[str, object]) -> Process:
         return Process(self._command, self._group, self._storage, {**self._hardware, **boot})
