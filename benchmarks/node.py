@@ -2,7 +2,7 @@
 
     python benchmarks/node.py
 
-It runs the 64-bit unix port, whose objects are about twice the size of a board's. A decision is
+It runs the 64-bit unix port, whose objects are larger than those of a 32-bit board. A decision is
 timed against a function that only returns one byte of a `bytes`, in the same loop.
 """
 

@@ -24,7 +24,7 @@ def test_correct_nodes_fall_inside_and_centre_on_the_prediction(tmp_path, name, 
     interval = qaoi_interval(bundle.policy, [slots], 0, None)
     assert all(result in interval for result in results)
     assert max(1, fmean(results) - 5 * stdev(results)) <= interval.low
-    assert interval.high < 5 * fmean(results)
+    assert interval.high < 4 * max(results)
     # A run starts with a full bucket, which the long-run prediction has forgotten.
     tolerance = 4 * stdev(results) / tests**0.5 + 0.05 * fmean(results)
     assert fmean(results) == pytest.approx(bundle.manifest.predicted.qaoi, abs=tolerance)

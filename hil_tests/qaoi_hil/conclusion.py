@@ -11,8 +11,6 @@ from qaoi_hil.verdict import StalePlan, Verdict
 from qaoi_offline.metrics import evaluate
 from qaoi_offline.solver import solve
 
-_FAILURES_SHOWN = 5
-
 
 def conclude(bundle: Bundle, trial: Trial, rigs: Sequence[Rig], seed: int, replay: str) -> Verdict:
     policy, predicted = trial.policy, bundle.manifest.predicted.qaoi
@@ -29,8 +27,8 @@ def conclude(bundle: Bundle, trial: Trial, rigs: Sequence[Rig], seed: int, repla
     planned_slots = [rig.world.planned_slots for rig in rigs]
     interval = qaoi_interval(policy, planned_slots, expected - exact, must_hold) if ages else None
 
-    failures = trial.failures[:_FAILURES_SHOWN]
-    if hidden := len(trial.failures) - len(failures):
+    failures = list(trial.failures)
+    if hidden := trial.failure_count - len(failures):
         failures.append(f"and {hidden:,} more")
     if must_hold is not None and interval and must_hold not in interval:
         failures.append(

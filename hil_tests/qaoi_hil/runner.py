@@ -14,7 +14,7 @@ from qaoi_flash.connection import Connection
 from qaoi_hil.board import VirtualBoard
 from qaoi_hil.chip import CHIPS, DEFAULT_CHIP
 from qaoi_hil.conclusion import conclude
-from qaoi_hil.faults import Schedule, parse_faults
+from qaoi_hil.faults import Fault, Schedule, parse_faults
 from qaoi_hil.lengths import run_lengths
 from qaoi_hil.link import proxy_running
 from qaoi_hil.rig import Rig
@@ -84,7 +84,7 @@ def run(
         ("--port", port),
         ("--slots", slots),
         ("--seed", seed),
-        ("--faults", ",".join(chosen) or None),
+        ("--faults", "all" if len(chosen) == len(Fault) else ",".join(chosen) or None),
         ("--chip", None if chip == DEFAULT_CHIP else chip),
         ("--truth", truth),
     ):

@@ -8,6 +8,8 @@ from qaoi_hil.chip import Traits
 from qaoi_hil.faults import Schedule
 from qaoi_offline.policy import Policy
 
+_FAILURES_KEPT = 5
+
 
 @dataclass
 class Trial:
@@ -21,10 +23,15 @@ class Trial:
     progress: Callable[[int, int], None] | None
 
     failures: list[str] = field(default_factory=list)
+    """The first few."""
+    failure_count: int = 0
     mismatches: int = 0
     wake_ups: int = 0
     state_writes: int = 0
 
     def fail(self, run: int, slot: int, problem: str) -> None:
+        self.failure_count += 1
+        if len(self.failures) == _FAILURES_KEPT:
+            return
         place = f"run {run}, slot {slot}" if len(self.run_slots) > 1 else f"slot {slot}"
         self.failures.append(f"{place}: {problem}")

@@ -1,7 +1,7 @@
 """`qaoi decode`: read the node's messages."""
 
+import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -37,10 +37,7 @@ def command(sources: tuple[str, ...], as_json: bool) -> None:
 def _messages(source: str) -> list["Message"]:
     from qaoi_offline.files import InputFile
 
-    # Hex of a whole message can be too long for a file's name, so it is tried first.
-    if re.fullmatch(r"(?:0x)?[0-9a-f\s:]{16,}", source, re.IGNORECASE) or (
-        _HEX.fullmatch(source) and not Path(source).exists()
-    ):
+    if re.fullmatch(r"(?:0x)?[0-9a-f\s:]+", source, re.IGNORECASE) and not os.path.exists(source):
         return [_decode(source, source[:24])]
     file = InputFile.read(source)
     # A payload starts with its format number, which is no character of any text.

@@ -96,6 +96,6 @@ def _read(name: str) -> "bytes | None":
     """None only if there is no such file."""
     try:
         with open(name, "rb") as file:
-            return file.read(struct.calcsize(_LAYOUT) + 5)
+            return bytes(file.read(struct.calcsize(_LAYOUT) + 5))
     except OSError as error:
         return None if error.errno == ENOENT else b""
