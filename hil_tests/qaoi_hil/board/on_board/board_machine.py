@@ -1,5 +1,7 @@
 """The board's `machine` module: clock, resets, sleep, watchdog, and pins wired to nothing."""
 
+import time
+
 import board_time
 import host_link
 
@@ -21,7 +23,7 @@ def soft_reset() -> None:
 
 
 def lightsleep(time_ms: int) -> None:
-    board_time.sleep_ms(time_ms)
+    time.sleep_ms(time_ms)
 
 
 def deepsleep(time_ms: int = 0) -> None:

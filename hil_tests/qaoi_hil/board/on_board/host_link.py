@@ -2,6 +2,10 @@
 
 import struct
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 BOOTED = b"B"
 PROGRAM = b"P"  # The value is an offset in flash, and the data follows.
 ERASE = b"E"  # The value is the offset of a block.
@@ -10,6 +14,7 @@ WATCHDOG = b"W"  # The value is milliseconds until it bites.
 RESET = b"R"  # The value is the reset cause.
 DEEP_SLEEP = b"S"  # The value is milliseconds, or 0 for ever.
 
+_link: "Any" = None
 _serial_number = 0
 
 

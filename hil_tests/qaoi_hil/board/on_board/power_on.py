@@ -41,7 +41,8 @@ class _Flash:
 
 def _mount(flash: _Flash, filesystem: str) -> None:
     """Mount littlefs as an RP2040 does, or FAT as an STM32 does; format what will not mount."""
-    kind, root = (vfs.VfsFat, "/flash") if filesystem == "fat" else (vfs.VfsLfs2, "/")
+    name, root = ("VfsFat", "/flash") if filesystem == "fat" else ("VfsLfs2", "/")
+    kind = getattr(vfs, name)
     vfs.umount("/")
     try:
         vfs.mount(kind(flash), root)
