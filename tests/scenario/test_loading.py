@@ -1,0 +1,128 @@
+"""Scenario files as people type and save them."""
+
+import pickle
+from datetime import UTC, datetime
+from fractions import Fraction
+
+import pytest
+
+import qaoi
+from support import REFERENCE
+
+TEXT = """\
+[clock]
+slot = "30s"
+
+[channel]
+kind = "constant"
+loss = 0.2
+
+[queries]
+kind = "periodic"
+period = "1h"
+
+[energy]
+rate = "8/day"
+bucket = 6
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    path = tmp_path / "my site.toml"
+    path.write_text(TEXT)
+    return path
+
+
+def test_durations_and_rates_become_slots(path):
+    tables = qaoi.load(path).tables
+    assert (tables.queries.period, tables.energy.rate) == (120, Fraction(1, 360))
+
+
+@pytest.mark.parametrize(("text", "slots"), [("1.5h", 180), ("1h 30min", 180), ("2 days", 5760)])
+def test_spellings_of_a_duration(path, text, slots):
+    assert qaoi.load(path, {"queries.period": text}).tables.queries.period == slots
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-le"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace(" = ", "\u00a0=\u00a0").encode(),
+    ],
+    ids=["bom", "utf-16", "unmarked utf-16", "crlf", "non-breaking spaces"],
+)
+def test_how_a_file_was_saved_does_not_matter(path, saved):
+    expected = qaoi.load(path).tables
+    path.write_bytes(saved)
+    assert qaoi.load(path).tables == expected
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("bucket", "buckt", "energy.buckt: unknown key; did you mean 'bucket'"),
+        ("[energy]", "[enrgy]", "enrgy: unknown key; did you mean 'energy'"),
+        ('"constant"', '"constnat"', "channel.kind: .* did you mean 'constant'"),
+        ('kind = "constant"', "", "channel.kind: missing; choose from constant"),
+        ("bucket = 6", "", "energy.bucket: missing"),
+        ("0.2", "20%", "line 6: .* for 20% write 0.2"),
+        ("0.2", '"20%"', "channel.loss: .* for 20% write 0.2"),
+        ("0.2", "20", "channel.loss: .* for 20% write 0.2"),
+        ("0.2", "0,2", "line 6: .* write 0.2, with a decimal point"),
+        ("0.2", "nan", "channel.loss: .* from 0 to 1"),
+        ("0.2", "true", "channel.loss: .* from 0 to 1"),
+        ('"1h"', "1h", 'line 10: .* put text in quotes: "1h"'),
+        ('"1h"', "\u201c1h\u201d", "line 10: .* straight quotes"),
+        ('"1h"', '"45s"', "queries.period: .* 1.5 slots of 30 s"),
+        ('"1h"', '"1m"', "queries.period: .* s, min, h or d"),
+        ('"1h"', "0", "queries.period: .* at least 1"),
+        ('"8/day"', "8", 'energy.rate: .* "8/day"'),
+        ('"30s"', "30", "clock.slot: .* needs a unit"),
+        ("bucket = 6", "bucket = 6.5", "energy.bucket: .* whole number"),
+        ("bucket = 6", "bucket = 1000000", "energy.bucket: .* at most 1000"),
+    ],
+)
+def test_a_mistake_gets_the_file_the_key_and_the_mend(path, right, wrong, message):
+    path.write_text(TEXT.replace(right, wrong), encoding="utf-8")
+    with pytest.raises(qaoi.InputError, match=f"my site.toml: {message}"):
+        qaoi.load(path)
+
+
+@pytest.mark.parametrize(
+    ("channel", "message"),
+    [
+        ({"transitions": [[0.5, 0.4], [0, 1]], "loss": [0, 1]}, r"transitions\[0\]: .* sum to 0.9"),
+        ({"transitions": [[1], [1]], "loss": [0, 1]}, "one row and one column"),
+        ({"transitions": [[1]], "loss": [0, 1]}, "one loss for each state"),
+    ],
+)
+def test_a_malformed_chain_is_named(path, channel, message):
+    with pytest.raises(qaoi.InputError, match=message):
+        qaoi.load(path, {"channel": {"kind": "markov", **channel}})
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(qaoi.InputError, match=r"absent\.toml: no such file"):
+        qaoi.load(tmp_path / "absent.toml")
+    with pytest.raises(qaoi.InputError, match=r"channel\.file: .*absent\.csv: no such file"):
+        qaoi.load(REFERENCE / "contacts-random.toml", {"channel.file": "absent.csv"})
+
+
+def test_a_calendar_starts_now_and_a_stationary_scenario_at_the_epoch(path):
+    assert qaoi.load(path).timeline.start == datetime(1970, 1, 1, tzinfo=UTC)
+    calendar = qaoi.load(REFERENCE / "contacts-random.toml", {"clock.start": None})
+    assert abs((datetime.now(UTC) - calendar.timeline.start).total_seconds()) < 600
+    assert calendar.timeline.start.second == 0
+
+
+def test_a_scenario_carries_the_files_that_it_names(tmp_path):
+    for name in ("contacts-random.toml", "contacts.csv"):
+        (tmp_path / name).write_bytes((REFERENCE / name).read_bytes())
+    sent = pickle.dumps(qaoi.load(tmp_path / "contacts-random.toml"))
+    (tmp_path / "contacts.csv").unlink()
+    varied = pickle.loads(sent).with_values({"energy.refill": "steady"})
+    assert qaoi.evaluate(qaoi.solve(varied)).qaoi == pytest.approx(44.18989, abs=1e-5)
