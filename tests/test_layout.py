@@ -12,8 +12,8 @@ from support import ROOT
 
 # Each room may import only those before it.
 ROOMS = (
-    "firmware/micropython/qaoi_node",
     "offline/qaoi_offline",
+    "firmware/micropython/qaoi_node",
     "codegen/qaoi_codegen",
     "firmware/qaoi_flash",
     "hil_tests/qaoi_hil",
@@ -34,8 +34,8 @@ def imported_packages(room):
 @pytest.mark.parametrize("index", range(len(ROOMS)), ids=PACKAGES)
 def test_data_flows_one_way(index):
     forbidden = set(PACKAGES[index + 1 :])
-    if PACKAGES[index] == "qaoi_offline":
-        forbidden.add("qaoi_node")
+    if PACKAGES[index] == "qaoi_node":
+        forbidden.add("qaoi_offline")
     assert not forbidden & set(imported_packages(ROOMS[index]))
 
 
