@@ -57,6 +57,8 @@ def _to_slots(value: Any, info: ValidationInfo) -> Any:
         return int(value)
     if not isinstance(value, str):
         return value
+    if value.strip().isdigit():
+        raise ValueError(f'{value!r} has no unit; add one, as in "15min", or unquote it for slots')
     slot_s = _context(info).slot_s
     slots = parse_seconds(value) / slot_s
     if slots.denominator != 1:
