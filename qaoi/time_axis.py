@@ -54,6 +54,6 @@ def round_times(low_s: float, high_s: float, most: int) -> list[float]:
 
 def time_text(time_s: float) -> str:
     for unit, unit_s in _UNITS_S.items():
-        if time_s and time_s % unit_s == 0:
+        if time_s and time_s % unit_s == 0 and (unit != "min" or time_s < 2 * _UNITS_S["h"]):
             return f"{time_s / unit_s:g} {unit}"
     return format_seconds(time_s) if time_s else "0"

@@ -9,7 +9,7 @@ from typing import Any
 
 from qaoi.explore.sites import SUMMARY_FILE, Site
 from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
-from qaoi.explore.tasks import Outcome, Task, Workers
+from qaoi.explore.tasks import Outcome, Task, Workers, attempt
 from qaoi_codegen.folder import bundle_to_replace, write_folder
 from qaoi_codegen.manifest import MANIFEST, Manifest
 from qaoi_offline.contacts import slot_losses_for_sites
@@ -119,9 +119,12 @@ def _site_tasks(sites: Sequence[Site], folder: Path) -> Iterator[tuple[int, Task
 
 
 def _check_site_folder(folder: Path) -> None:
-    if folder.is_symlink():
-        raise InputError(f"{folder}: this link could lead out of the fleet's folder; remove it")
-    bundle_to_replace(folder)
+    try:
+        if folder.is_symlink():
+            raise InputError(f"{folder}: this link could lead out of the fleet's folder; remove it")
+        bundle_to_replace(folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot read it: {error.strerror}") from None
 
 
 def _batch_tasks(batch: Mapping[int, Scenario]) -> Iterator[tuple[int, Task | InputError]]:
@@ -136,13 +139,13 @@ def _batch_tasks(batch: Mapping[int, Scenario]) -> Iterator[tuple[int, Task | In
 def _store(site: Site, fleet_folder: Path, outcome: Outcome) -> Built:
     for warning in outcome.warnings:
         log.warning(warning)
-    folder, error = fleet_folder / site.folder, outcome.error
-    if error is None:
-        try:
-            write_folder(folder, outcome.value)
-            return Built(site, Manifest.read(folder))
-        except InputError as failure:
-            error = str(failure)
-    if not error.startswith(f"{site.place}: "):
-        error = f"{site.place}: {error}"
-    return Built(site, error=error)
+    if outcome.error is None:
+        outcome = attempt(partial(_write_bundle, fleet_folder / site.folder, outcome.value))
+    if outcome.error is None:
+        return Built(site, outcome.value)
+    return Built(site, error=f"{site.place}: {outcome.error.removeprefix(f'{site.place}: ')}")
+
+
+def _write_bundle(folder: Path, files: Mapping[str, bytes]) -> Manifest:
+    write_folder(folder, files)
+    return Manifest.read(folder)

@@ -123,8 +123,8 @@ def _value(row: Row, column: str) -> Any:
     text = row.cells.get(column, "")
     if column in _HEMISPHERES:
         return _degrees(row, column, text)
-    if column == "altitude_m" and re.fullmatch(r"[1-9]\d?,\d{3}", text):
-        raise row.error(column, f"the comma in {text} can be read two ways; leave it out")
+    if column == "altitude_m" and re.fullmatch(r"[1-9]\d?[,.]\d{3}", text):
+        raise row.error(column, f"{text} can be read two ways; write whole metres, ungrouped")
     if not isinstance(value := parse_value(text), str):
         return value
     try:

@@ -46,6 +46,7 @@ class Trial:
     rate: Fraction
     age_slots: float
     tx_rate: float = 0
+    cap_mass: float = 0
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,11 @@ def size(
         )
     rates = candidate_rates(model)
     optimum = _Search(scenario, model, target, OPTIMAL, rates).need(model.energy.rate)
+    if model.max_age and target.percentile is None and optimum.trial.cap_mass > 1e-3:
+        log.warning(
+            f"{scenario.path}: policy.max_age: ages stop there in {optimum.trial.cap_mass:.1%} of "
+            "slots, so the real mean is higher and needs more tokens; remove it"
+        )
     needs: dict[str, Need | None] = {OPTIMAL: optimum}
     for name in BASELINES:
         progress(len(needs), 1 + len(BASELINES))
@@ -154,7 +160,8 @@ class _Search:
                     if self._name == OPTIMAL
                     else baseline(scenario, model, self._name)
                 )
-                self._trials[rate] = Trial(rate, self._target.age_of(metrics), metrics.tx_rate)
+                age_slots = self._target.age_of(metrics)
+                self._trials[rate] = Trial(rate, age_slots, metrics.tx_rate, metrics.cap_mass)
             except Unbounded:
                 if self._name == OPTIMAL and rate == 1:
                     raise

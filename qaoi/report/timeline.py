@@ -29,7 +29,7 @@ from qaoi_offline.units import format_seconds
 
 _DAY_S, _MOST_ROWS, _MOST_BARS_A_ROW = 86400, 15, 720
 _SIMULATED_SLOTS, _MOST_FOLDED_SLOTS = 400_000, 4000
-_VISIBLE_CHANCE, _SURE = 0.02, 0.999
+_VISIBLE_SHARE, _SURE = 0.02, 0.999
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,8 @@ class Timeline:
 
 def _draw_strip(axes: Axes, strip: Strip, base: float, scale: float, canvas: Canvas) -> None:
     most_bars = round(_MOST_BARS_A_ROW * canvas.width_in / 9)
-    likely_sends = np.where(strip.sends < _VISIBLE_CHANCE, 0, strip.sends)
-    for chances, colour in ((strip.success.round(1), PASS_COLOUR), (likely_sends, SEND_COLOUR)):
+    likely_sends = np.where(strip.sends < _VISIBLE_SHARE * strip.sends.max(), 0, strip.sends)
+    for chances, colour in ((strip.success.round(2), PASS_COLOUR), (likely_sends, SEND_COLOUR)):
         draw_bars(axes, *coarsened(strip.edges_s, chances * scale, most_bars), base, colour)
     edges_s, queries = coarsened(np.append(strip.edges_s, 0), strip.queries, most_bars)
     times_s, height = edges_s[:-1], base + scale + 0.1

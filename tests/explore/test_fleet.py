@@ -106,7 +106,9 @@ def test_coordinates_as_people_write_them(folder, cells, place):
     assert (channel.latitude, channel.longitude) == pytest.approx(place)
 
 
-@pytest.mark.parametrize("cells", ["7E;61N", "-41S;7", "41°75';7", "61;7;1,200", "nan;7", "20%;7"])
+@pytest.mark.parametrize(
+    "cells", ["7E;61N", "-41S;7", "41°75';7", "61;7;1,200", "61;7;1.200", "nan;7", "20%;7"]
+)
 def test_doubtful_coordinates_are_refused(folder, cells):
     write_sites(f"a;{cells}", header="name;latitude;longitude;altitude")
     assert isinstance(only_site(), qaoi.InputError)

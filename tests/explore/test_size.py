@@ -82,6 +82,11 @@ def test_a_calendar_may_need_no_more_than_its_first_bucket(cli):
     assert "no tokens beyond the full bucket" in cli("size", "orbit.toml", "--target", "20h").stdout
 
 
+def test_a_cap_that_flatters_the_mean_is_pointed_out(cli):
+    result = cli("size", "stationary.toml", "--target", 8, "--set", "policy.max_age=15")
+    assert "the real mean is higher" in result.stderr
+
+
 def test_the_printed_setting_can_be_pasted(cli):
     options = "--set", "energy.refill=steady", "--target", "12min", "--percentile", 95
     line = cli("size", "stationary.toml", *options).stdout.splitlines()[1]
