@@ -1,5 +1,7 @@
 """How a test's slots are divided into runs, each from a first boot."""
 
+import numpy as np
+
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.feasibility import time_span
 from qaoi_hil.chip import Traits
@@ -9,8 +11,9 @@ from qaoi_offline.errors import InputError
 MAX_SLOTS = 5_000_000
 MAX_RUNS = 10_000
 
-# A default test lasts seconds. What takes time is sends, and naps that a watchdog keeps short.
-_DEFAULT_SLOTS = 50_000
+# A default test lasts seconds. What takes time is sends, wake-ups, and a watchdog's short naps.
+_DEFAULT_SLOTS = 200_000
+_DEFAULT_WAKE_UPS = 50_000
 _DEFAULT_SENDS = {"custom": 1_000, "rockblock": 200}
 _DEFAULT_NAPS = 20_000
 _LONGEST_NAP_S = 1_800
@@ -55,5 +58,11 @@ def _affordable_slots(bundle: Bundle, traits: Traits) -> int:
     nap_s = min(watchdog_s / 2, _LONGEST_NAP_S) if settings.watchdog else _LONGEST_NAP_S
     by_naps = _DEFAULT_NAPS * nap_s / bundle.manifest.slot_s
     by_sends = _DEFAULT_SENDS[settings.radio] / max(bundle.manifest.predicted.tx_rate, 1e-9)
+    rules = bundle.policy.rules
+    active_positions = int(np.count_nonzero(np.diff(rules.offsets[:: rules.bucket])))
+    by_wake_ups = _DEFAULT_WAKE_UPS * rules.positions / max(active_positions, 1)
+    if bundle.policy.layout.size > bundle.policy.layout.period:
+        by_wake_ups = _DEFAULT_WAKE_UPS  # A node that must listen may wake in every slot.
+    slots = min(_DEFAULT_SLOTS, by_naps, by_sends, by_wake_ups)
     # Rounded, since people will read it.
-    return max(int(float(f"{min(_DEFAULT_SLOTS, by_naps, by_sends):.1g}")), 1)
+    return max(int(float(f"{slots:.1g}")), 1)

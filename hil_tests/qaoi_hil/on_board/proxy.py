@@ -28,6 +28,7 @@ class _Host:
     def __init__(self) -> None:
         self.is_down = self.is_halted = self.fed = False
         self.notes = ""
+        self.ticks_ms = self.rtc_ms = self.harvested = self.channel = self.query = 0
 
     def tell(self, *words: object) -> None:
         self.notes += "!" + json.dumps(words) + "\n"
@@ -198,18 +199,19 @@ def _boot() -> None:
     gc.collect()
     host.is_down = False
     platform, epoch_s, woke_from_deep_sleep = host.call("boot")
-    sys.modules["time"] = _Time(epoch_s)
-    sys.modules["machine"] = _Machine(woke_from_deep_sleep)
+    modules: "Any" = sys.modules
+    modules["time"] = _Time(epoch_s)
+    modules["machine"] = _Machine(woke_from_deep_sleep)
     for name in ("qaoi_radio", "qaoi_sensor", "qaoi_energy", "esp32"):
-        sys.modules[name] = _UserFiles()
+        modules[name] = _UserFiles()
 
-    from qaoi_node import app, ports, state
-    from qaoi_node.scheduler import Scheduler
+    from qaoi_node import app
 
-    ports.platform = platform
-    state.open = _StateFile
-    Scheduler.decide = _reported(Scheduler.decide, "decided")
-    Scheduler.next_chance = _reported(Scheduler.next_chance, "rests")
+    modules["qaoi_node.ports"].platform = platform
+    modules["qaoi_node.state"].open = _StateFile
+    scheduler = modules["qaoi_node.scheduler"].Scheduler
+    scheduler.decide = _reported(scheduler.decide, "decided")
+    scheduler.next_chance = _reported(scheduler.next_chance, "rests")
     app.main()
 
 
