@@ -126,3 +126,14 @@ def test_node_and_harness_together_fit_a_board_with_64_kb_of_heap(bundle):
     with VirtualBoard(heap_bytes=64 * 1024) as board:
         flash(bundle, board.port)
         assert qaoi_hil.run(bundle, board.port, slots=200, faults="reset").passed
+
+
+def test_a_suite_with_a_port_option_of_its_own_still_runs(tmp_path):
+    (tmp_path / "conftest.py").write_text(
+        "def pytest_addoption(parser):\n    parser.addoption('--port', type=int, default=80)\n"
+    )
+    (tmp_path / "test_web.py").write_text(
+        "def test_port(request):\n    assert request.config.getoption('--port') == 8080\n"
+    )
+    command = [sys.executable, "-m", "pytest", "--port=8080"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0

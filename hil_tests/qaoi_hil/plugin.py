@@ -1,5 +1,6 @@
 """The pytest fixture `hil`, for virtual and real boards alike."""
 
+from argparse import ArgumentError
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -13,11 +14,12 @@ if TYPE_CHECKING:
     from qaoi_offline.scenario import Scenario
 
 
-def pytest_addoption(parser: pytest.Parser) -> None:
-    group = parser.getgroup("qaoi")
-    # Another plugin may have the name; its value then serves here too.
-    with suppress(ValueError):
-        group.addoption("--port", help="Serial port of the board that the hil fixture flashes.")
+@pytest.hookimpl(trylast=True)
+def pytest_load_initial_conftests(parser: pytest.Parser, args: list[str]) -> None:
+    """Add --port last of all. Many suites and plugins have their own, which then serves here."""
+    if not hasattr(parser.parse_known_args(args), "port"):
+        with suppress(ArgumentError):  # The name is taken, for a value that is stored elsewhere.
+            parser.getgroup("qaoi").addoption("--port", help="The board for the hil fixture.")
 
 
 @pytest.fixture
