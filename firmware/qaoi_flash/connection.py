@@ -26,7 +26,7 @@ _UNPLUGGED = (errno.EIO, errno.ENXIO, errno.ENODEV)
 _BOARD_ERRORS = {
     r"OSError: (28$|.*ENOSPC)": "the board's filesystem is full; remove logs or other files",
     r"OSError: (30$|.*EROFS)": "the board's filesystem is read-only; check its boot.py",
-    "MemoryError": "the board ran out of heap; check what its boot.py loads",
+    "MemoryError": "the board ran out of heap; prefer .mpy to source, and check its boot.py",
     r"incompatible \.mpy": "this MicroPython cannot import these .mpy files; --source avoids them",
 }
 

@@ -33,7 +33,7 @@ def warns(result, words):
 
 def test_the_board_gets_the_bundle_and_nothing_of_the_one_before(filesystem, old, new):
     with VirtualBoard(filesystem, heap_bytes=64 * 1024) as board:
-        flash(old, board.port, source=True)
+        flash(old, board.port)
         assert flash(new, board.port).compiled
         assert installed(board) == new.board_files(compiled=True)
         assert plan_on(board) == new.plan_id

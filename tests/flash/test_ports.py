@@ -167,12 +167,10 @@ def test_a_board_in_deep_sleep_is_caught_as_it_wakes(board, impatient):
     assert answers(board.port, wait_s=30)
 
 
-def test_a_node_that_resets_to_shed_its_watchdog(board, old):
+def test_a_node_that_resets_to_shed_its_watchdog(board):
     watched = (
-        b"import machine, time\ntry:\n"
-        b"    time.sleep(1); dog = machine.WDT(timeout=2000); print('watched')\n"
-        b"except KeyboardInterrupt:\n    raise SystemError\n"
-        b"try:\n    while 1: dog.feed(); time.sleep(.1)\n"
+        b"import machine, time\ntime.sleep(1)\ndog = machine.WDT(timeout=2000)\n"
+        b"try:\n    print('watched')\n    while 1: dog.feed(); time.sleep(.1)\n"
         b"finally:\n    machine.reset()"
     )
     put(board, {"main.py": watched})

@@ -36,7 +36,7 @@ def boots_during(interpreter, filesystem, used_board, tmp_path):
         update()
         (tmp_path / "writes").write_text(json.dumps([(at, data.hex()) for at, data in writes]))
         arguments = [BOOT_EACH_CUT, filesystem, tmp_path / "image", tmp_path / "writes"]
-        output = subprocess.check_output([*interpreter, "-X", "heapsize=8M", *arguments])
+        output = subprocess.check_output([*interpreter, "-X", "heapsize=4M", *arguments])
         reports = [json.loads(line) for line in output.splitlines()]
         assert len(reports) == 2 * len(writes) + 1
         assert all(hashes(OTHER_FILES).items() <= report["root"].items() for report in reports)

@@ -14,7 +14,7 @@ with open(image_path, "rb") as file:
     image = bytearray(file.read())
 with open(writes_path) as file:
     writes = json.load(file)
-kind, block_bytes = (vfs.VfsFat, 512) if filesystem == "fat" else (vfs.VfsLfs2, 4096)
+block_bytes = 512 if filesystem == "fat" else 4096
 
 
 class Flash:
@@ -73,7 +73,10 @@ def boot():
 
 def report():
     vfs.umount("/")
-    vfs.mount(kind(Flash()), "/")
+    # Long reads make littlefs several times quicker here.
+    vfs.mount(
+        vfs.VfsFat(Flash()) if filesystem == "fat" else vfs.VfsLfs2(Flash(), readsize=512), "/"
+    )
     os.chdir("/")
     try:
         runs = boot()
@@ -86,5 +89,5 @@ report()
 for offset, text in writes:
     data = bytes.fromhex(text)
     for count in (len(data) // 2, len(data)):
-        image[offset : offset + count] = data[:count]
+        memoryview(image)[offset : offset + count] = data[:count]
         report()
