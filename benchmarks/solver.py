@@ -96,7 +96,7 @@ def _fastest_peer_s(all_methods: bool, our_qaoi: float) -> float:
 
 
 def show(label: str, figures: object, ratio: float, meaning: str) -> None:
-    print(f"{label}: {figures}; {ratio:.1f}× {meaning}", flush=True)
+    print(f"{label}: {figures}; {ratio:,.2f}× {meaning}", flush=True)
 
 
 @dataclass

@@ -16,10 +16,10 @@ from qaoi_offline.model import StationaryModel
 from qaoi_offline.stationary.environment import Environment
 from qaoi_offline.stationary.textbook.flat import FlatProcess
 
-# The fastest of each library comes first. Exact policy iteration takes many minutes.
+# Value iteration and modified policy iteration, the fastest of each library first.
 METHODS = {
     "quantecon": ("mpi", "vi"),
-    "mdpsolver": ("mpi", "vi", "mpi gs", "vi gs", "pi"),
+    "mdpsolver": ("mpi gs", "vi", "mpi"),
 }
 
 
@@ -46,11 +46,14 @@ class Peers:
         self._our_sends = process.actions(ours)
         states, can_send = np.arange(len(process.age)), np.flatnonzero(process.tokens)
         pair_states = np.concatenate((states, can_send))
-        order = np.argsort(pair_states, kind="stable")
-        self._states, self._actions = pair_states[order], (order >= len(states)).astype(int)
-        self._matrix = sparse.vstack((process.waiting, process.sending[can_send]), "csr")[order]
+        # The peers get the states oldest first, which makes Gauss-Seidel ("gs") far faster.
+        order = np.argsort(-pair_states, kind="stable")
+        self._states = states[::-1][pair_states[order]]
+        self._actions = (order >= len(states)).astype(int)
+        self._rewards = -process.costs[pair_states[order]]
+        pairs = sparse.vstack((process.waiting, process.sending[can_send]), "csr")
+        self._matrix = pairs[order][:, ::-1].sorted_indices()
         self._matrix.eliminate_zeros()
-        self._rewards = -process.costs[self._states]
 
     def run(self, library: str, method: str) -> PeerRun:
         solve = self._quantecon if library == "quantecon" else self._mdpsolver
@@ -69,14 +72,16 @@ class Peers:
         solve(max_iter=1)  # Compiles its kernels.
         results = []
         seconds = time_s(lambda: results.append(solve(max_iter=100_000)))
-        return seconds, results[0].sigma == 1
+        return seconds, results[0].sigma[::-1] == 1
 
     def _mdpsolver(self, method: str) -> tuple[float, NDArray[np.bool_]]:
         algorithm, _, update = method.partition(" ")
         problem = mdpsolver.model()
         problem.mdp(discount=self._discount, **self._nested_lists)
         solve = partial(problem.solve, algorithm, self.epsilon, update or "standard")
-        return time_s(partial(solve, makeFinalCheck=False)), np.array(problem.getPolicy()) == 1
+        return time_s(partial(solve, makeFinalCheck=False)), np.array(problem.getPolicy())[
+            ::-1
+        ] == 1
 
     @cached_property
     def _nested_lists(self) -> dict[str, list[object]]:
