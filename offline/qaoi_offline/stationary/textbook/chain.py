@@ -57,8 +57,9 @@ class MarkovChain:
         initial[start] = 1
         visits = self._transient_factors.solve(initial[self._transient], "T")
         entering = initial[self._recurrent] + visits @ self._absorbing
+        # Rounding loses mass where the transient states are all but closed.
         class_weights = np.zeros(len(self._classes))
-        class_weights[self._anchors] = np.bincount(self._classes, entering)
+        class_weights[self._anchors] = np.bincount(self._classes, entering / entering.sum())
         shares = np.zeros_like(initial)
         shares[self._recurrent] = self._recurrent_factors.solve(class_weights, "T")
         return shares
