@@ -38,6 +38,14 @@ def test_the_age_reaches_a_low_cap_as_often_as_the_geometric_tail_says(stationar
     assert metrics.cap_mass == pytest.approx(0.92**19)
 
 
+def test_metrics_hold_where_a_delivery_takes_a_hundred_thousand_slots(stationary):
+    energy = {"rate": 0.01, "bucket": 1}
+    scenario = stationary(channel__loss=0.999, energy=energy, policy__max_age=3)
+    for policy in (qaoi.solve(scenario), baseline(scenario, build_model(scenario), "greedy")):
+        fast, flat = qaoi.evaluate(policy), evaluate_flat(policy)
+        assert (fast.qaoi, fast.tx_rate) == pytest.approx((flat.qaoi, flat.tx_rate), rel=1e-8)
+
+
 def test_a_fixed_interval_on_steady_tokens_gives_a_sawtooth(stationary):
     metrics = baseline_metrics(stationary(energy__refill="steady"), "fixed")
     assert metrics.aoi == pytest.approx(5.5 + 10 * 0.2 / 0.8)

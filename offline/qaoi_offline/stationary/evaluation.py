@@ -121,8 +121,10 @@ class _Flow:
 
         start = np.zeros(self._shape)
         start[FRESH, self._environment.chain.start, -1] = 1
-        limit, converged = fixed_point(step, start.ravel(), _TOLERANCE, limits.MAX_SWEEPS)
-        if not converged:
+        # Rounding leaks a little mass in each slot. Iterating to remove that would remove it all.
+        tolerance = _TOLERANCE + 1e-15 * (self._cap_steps + len(self._environment.dynamics.groups))
+        limit, converged = fixed_point(step, start.ravel(), tolerance, limits.MAX_SWEEPS)
+        if not (converged and abs(limit.sum() - 1) < 1e-5):
             raise NotConverged(
                 f"{self._policy.scenario.path}: the distribution of the age did not converge in "
                 f"{limits.MAX_SWEEPS:,} sweeps; reduce energy.bucket"
