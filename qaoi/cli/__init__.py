@@ -1,5 +1,7 @@
 """The `qaoi` command. Each subcommand is the `command` of the module of its name."""
 
+import atexit
+import gc
 import importlib
 
 import click
@@ -42,3 +44,7 @@ def main(debug: bool) -> None:
 
     Start with `qaoi demo`, then `qaoi init`.
     """
+    # Loading the compiler makes many objects that last. Searching them for garbage, then and at
+    # exit, would take a third of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
