@@ -10,21 +10,24 @@ import subprocess
 import tempfile
 import time
 from bisect import bisect_left
-from importlib.resources import files
 from pathlib import Path
 
 import qaoi
 import qaoi_hil
+from qaoi import examples
 from qaoi.cli.common import print_table
 from qaoi_codegen.bundle import Bundle
 from qaoi_hil.board import find_interpreter
 
 FAKES = Path(__file__).parent.parent / "tests" / "node" / "on_board"
-ROCKBLOCK = {"node.radio": "rockblock"}
+START = {"clock.start": "2026-07-24T00:00:00Z"}
+ROCKBLOCK = START | {"node.radio": "rockblock"}
 CASES = {
     "geo": ("geo", {}),
+    "leo": ("leo", {}),
+    "leo-random": ("leo-random", {}),
     "gilbert": ("gilbert", {}),
-    "iridium-valley": ("iridium-valley", {}),
+    "iridium-valley": ("iridium-valley", START),
     "with a RockBLOCK": ("iridium-valley", ROCKBLOCK),
     "and for 90 days": ("iridium-valley", ROCKBLOCK | {"clock.horizon": "90d"}),
 }
@@ -117,7 +120,7 @@ def measure(bundle: Bundle) -> list[str]:
 def main() -> None:
     rows = []
     for label, (example, values) in CASES.items():
-        scenario = qaoi.load(str(files("qaoi") / "examples" / f"{example}.toml"), values)
+        scenario = qaoi.load(examples.path_of(example), values)
         with tempfile.TemporaryDirectory() as folder:
             rows.append([label, *measure(qaoi.build(qaoi.solve(scenario), folder))])
     header = "table B, flash B, heap KB, µs/decision, of one byte, wake-ups/day, writes/day"
