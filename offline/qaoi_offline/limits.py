@@ -17,6 +17,8 @@ MAX_CALENDAR_ROWS = 40_000_000
 """A calendar's slots times token counts. This bounds memory."""
 MAX_CALENDAR_STATES = 1_000_000_000_000
 """A calendar's states over all slots and ages. This bounds time."""
+MAX_QUERY_STEPS = 10_000_000_000
+"""A calendar's slots times the states of a random query process. This bounds time."""
 MAX_AGE_SLOTS = 5_000_000
 MAX_SWEEPS = 20_000
 

@@ -143,6 +143,11 @@ def _dated_queries(scenario: Scenario, queries: kinds.ChainQueries) -> Floats:
         probability[first_periodic_query(scenario, queries) :: queries.period] = 1
         return probability
     chain, is_query = _query_chain(scenario, queries)
+    steps = {
+        f"queries.{_SIZE_KEYS.get(queries.kind)}": chain.size,
+        "clock.horizon": len(probability),
+    }
+    limits.require_at_most(scenario, limits.MAX_QUERY_STEPS, "slots × query states", steps)
     states: Floats = np.zeros(chain.size)
     states[chain.start] = 1
     for slot in range(len(probability)):

@@ -135,3 +135,16 @@ def test_random_queries_enter_as_each_slots_probability():
 def test_a_horizon_without_a_query_is_refused():
     with pytest.raises(qaoi.InputError, match="no query falls within the horizon"):
         qaoi.solve(qaoi.load(CONTACTS, {"clock.horizon": "5h"}))
+
+
+@pytest.mark.parametrize(
+    ("values", "key"),
+    [
+        ({"clock.horizon": "900d", "energy.bucket": 1000}, "clock.horizon"),
+        ({"policy.max_age": 4_000_000, "energy.bucket": 100}, "policy.max_age"),
+        ({"queries": {"kind": "uniform", "shortest": 1, "longest": 10**6}}, "queries.longest"),
+    ],
+)
+def test_a_calendar_past_the_limits_is_refused_with_the_key(values, key):
+    with pytest.raises(qaoi.InputError, match=f"{key}: .*limit"):
+        qaoi.solve(qaoi.load(CONTACTS, values))

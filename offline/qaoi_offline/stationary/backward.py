@@ -22,7 +22,8 @@ from qaoi_offline.stationary.environment import Dynamics
 
 FRESH, CAPPED = 0, 1
 ROUNDING = 1e-12
-ONE_LANE = cast(int, np.int64(1))  # A plain 1 would have each piece compiled a second time.
+# With plain numbers, Numba would compile each piece a second time.
+ONE_LANE, _FIRST_LANE = cast(int, np.int64(1)), cast(int, np.int64(0))
 Span = tuple[int, int]
 """The states from the first number up to the second."""
 
@@ -180,7 +181,7 @@ def decide(
         chance[i] = dynamics.success[i // width] if (i + 1) % width else 0.0
     saving, sending = np.zeros(size), np.zeros(size)
     count = 0
-    for age in range(cap, -1, -1):
+    for age in range(cap, -1, -1):  # Age 0 waits, so that sending at age 1 shows as a switch.
         if age > 0:
             _expect(dynamics, discount, every, ONE_LANE, later, missed)
             _savings(miss, hit, chance, saving)
@@ -188,7 +189,7 @@ def decide(
         else:
             saving[:] = 0
         if age == cap:
-            _pick(later, every, ONE_LANE, every[0], values[CAPPED])
+            _pick(later, every, ONE_LANE, _FIRST_LANE, values[CAPPED])
         if _any_switch(saving, miss, tie, sending):
             for i in range(size):
                 if _sends(saving[i], miss[i], tie) != sending[i]:
@@ -196,7 +197,7 @@ def decide(
                     if age < cap and count < len(points):
                         points[count, 0], points[count, 1] = i - i // width - 1, age + 1
                     count += age < cap
-    _pick(later, every, ONE_LANE, every[0], values[FRESH])
+    _pick(later, every, ONE_LANE, _FIRST_LANE, values[FRESH])
     return count
 
 
