@@ -66,6 +66,9 @@ def test_how_a_file_was_saved_does_not_matter(path, saved):
     [
         ("bucket", "buckt", "energy.buckt: unknown key; did you mean 'bucket'"),
         ("[energy]", "[enrgy]", "enrgy: unknown key; did you mean 'energy'"),
+        ("bucket = 6", "discount = 0.9", "energy.discount: .* did you mean 'policy.discount'"),
+        ("[clock]", "", "slot: unknown key; did you mean 'clock.slot'"),
+        ('"periodic"', '"bernoulli"', "queries.period: .* goes with kind 'periodic'"),
         ('"constant"', '"constnat"', "channel.kind: .* did you mean 'constant'"),
         ('kind = "constant"', "", "channel.kind: missing; choose from constant"),
         ("bucket = 6", "", "energy.bucket: missing"),
@@ -104,6 +107,19 @@ def test_a_mistake_gets_the_file_the_key_and_the_mend(path, right, wrong, messag
 def test_a_malformed_chain_is_named(path, channel, message):
     with pytest.raises(qaoi.InputError, match=message):
         qaoi.load(path, {"channel": {"kind": "markov", **channel}})
+
+
+@pytest.mark.parametrize("key", ["clock.slto", "clok.slot", "slot"])
+def test_removing_a_misspelt_key_is_an_error(path, key):
+    with pytest.raises(qaoi.InputError, match=f"{key}: unknown key; .*clock"):
+        qaoi.load(path, {key: None})
+
+
+def test_a_known_key_that_is_absent_or_an_unknown_one_that_is_present_can_be_removed(path):
+    expected = qaoi.load(path)
+    path.write_text(TEXT + "buckt = 3")
+    removals = dict.fromkeys(["energy.buckt", "policy.discount", "channel.walker.epoch"])
+    assert qaoi.load(path, removals).document == expected.document
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -1,6 +1,7 @@
 """Reading a scenario file, and varying it without editing it."""
 
 import copy
+import difflib
 import re
 import time
 import tomllib
@@ -16,7 +17,7 @@ from qaoi_offline.errors import InputError
 from qaoi_offline.files import InputFile
 from qaoi_offline.scenario.calendar import OrbitChannel, ScheduleQueries, WindowsChannel
 from qaoi_offline.scenario.fields import Context
-from qaoi_offline.scenario.messages import explain
+from qaoi_offline.scenario.messages import explain, known_keys
 from qaoi_offline.scenario.schema import UNIX_EPOCH, ClockSettings, Tables
 from qaoi_offline.timeline import Timeline
 
@@ -119,15 +120,17 @@ def _set(document: dict[str, Any], key: str, value: Any, path: Path) -> None:
     *parents, last = key.split(".")
     table = document
     for name in parents:
-        if value is None and name not in table:
-            return
-        table = table.setdefault(name, {})
+        table = table.get(name, {}) if value is None else table.setdefault(name, {})
         if not isinstance(table, dict):
             raise InputError(f"{path}: {key}: {name} is not a table; check the key")
-    if value is None:
-        table.pop(last, None)
-    else:
+    if value is not None:
         table[last] = value
+    elif last in table:
+        del table[last]
+    elif key not in (keys := known_keys(Tables)):
+        # A misspelt removal would otherwise leave the real key in force, unnoticed.
+        (nearest,) = difflib.get_close_matches(key, keys, n=1, cutoff=0)
+        raise InputError(f"{path}: {key}: unknown key; did you mean {nearest!r}?")
 
 
 def _syntax_problem(text: str, problem: str) -> str:

@@ -28,6 +28,8 @@ def explain(error: ValidationError, root: type[BaseModel], prefix: str = "") -> 
     if details["type"].startswith("union_tag"):
         key += ".kind"
     key = f"{prefix}{key}".strip(".")
+    if details["type"] == "extra_forbidden":
+        return f"{key}: {_unknown_key(key, table, root)}"
     return f"{key}: {_problem(details, table)}"
 
 
@@ -36,10 +38,37 @@ def suggest(word: object, known: list[str]) -> str:
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
 
 
+def known_keys(table: type[BaseModel], prefix: str = "") -> dict[str, list[str]]:
+    """Every dotted key within `table`, with the kinds of table that take it."""
+    keys: dict[str, list[str]] = {}
+    for name, field in table.model_fields.items():
+        keys[prefix + name] = [kind] if (kind := _kind(table)) else []
+        for inner in _tables(field.annotation):
+            for key, kinds in known_keys(inner, f"{prefix}{name}.").items():
+                keys.setdefault(key, []).extend(kinds)
+    return keys
+
+
+def _unknown_key(key: str, table: type[BaseModel], root: type[BaseModel]) -> str:
+    """The key may be misspelt, left over from another kind, or under the wrong heading."""
+    name, siblings, keys = key.rpartition(".")[2], list(table.model_fields), known_keys(root)
+    if kinds := keys.get(key):
+        return (
+            f"unknown key for kind {_kind(table)!r}; {suggest(name, siblings)} "
+            f"({name!r} goes with kind {_either(kinds)})"
+        )
+    if elsewhere := [each for each in keys if each.endswith(f".{name}")]:
+        guesses = [*elsewhere, *difflib.get_close_matches(name, siblings, n=1)]
+        return f"unknown key; did you mean {_either(guesses)}?"
+    return f"unknown key; {suggest(name, siblings)}"
+
+
+def _either(words: list[str]) -> str:
+    return " or ".join(map(repr, words))
+
+
 def _problem(details: ErrorDetails, table: type[BaseModel]) -> str:
     kind, value, context = details["type"], details["input"], details.get("ctx", {})
-    if kind == "extra_forbidden":
-        return f"unknown key; {suggest(details['loc'][-1], list(table.model_fields))}"
     if kind == "missing":
         return "missing; add it"
     if kind == "union_tag_not_found":
