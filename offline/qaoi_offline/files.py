@@ -92,13 +92,15 @@ class InputFile:
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
-    """Write `path` whole or not at all, making its folder if need be."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    """Write `path` whole or not at all, making its folder if need be. A link stays a link."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if not target.parent.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
         try:
             draft.write_bytes(content.encode() if isinstance(content, str) else content)
-            os.replace(draft, path)
+            os.replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
@@ -111,5 +113,7 @@ def refuse_foreign(path: Path, is_ours: Callable[[bytes], bool]) -> None:
     """Stop unless `path` is absent, empty, or a file whose content `is_ours` recognises."""
     if not path.exists():
         return
-    if not path.is_file() or (path.stat().st_size and not is_ours(path.read_bytes())):
+    if not path.is_file():
+        raise InputError(f"{path}: this is a folder, a device or a pipe; name a plain file")
+    if path.stat().st_size and not is_ours(path.read_bytes()):
         raise InputError(f"{path}: exists and qaoi did not write it; remove it or choose another")
