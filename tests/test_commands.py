@@ -5,9 +5,10 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
 from qaoi import examples
-from qaoi.cli import COMMANDS
+from qaoi.cli import COMMANDS, main
 from support import REFERENCE, run_qaoi
 
 
@@ -56,6 +57,20 @@ def test_bad_input_is_one_line_on_stderr_and_debug_shows_where():
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
     command = [sys.executable, "-m", "qaoi", *arguments, "--debug"]
     assert "Traceback" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_a_misspelt_command_gets_the_nearest():
+    assert "Did you mean 'solve'?" in run_qaoi("slove", "site.toml", status=2).stderr
+
+
+def test_ctrl_c_while_a_command_loads_ends_it_as_at_any_other_time(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("importlib.import_module", interrupt)
+        result = CliRunner().invoke(main, ["init"])
+    assert (result.exit_code, result.stderr) == (130, "error: interrupted\n")
 
 
 def test_help_loads_no_compiler_nor_other_heavy_library():

@@ -1,10 +1,13 @@
 """The `qaoi` command. Each subcommand is the `command` of the module of its name."""
 
 import atexit
+import difflib
 import gc
 import importlib
 
 import click
+
+from qaoi.cli.common import exit_after
 
 # In the order of the workflow, as --help lists them.
 COMMANDS = (
@@ -32,8 +35,20 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"qaoi.cli.{cmd_name}").command
+        try:
+            command: click.Command = importlib.import_module(f"qaoi.cli.{cmd_name}").command
+        except KeyboardInterrupt as interruption:
+            exit_after(interruption)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        # Click suggests only the commands that are already loaded.
+        nearest = difflib.get_close_matches(args[0], COMMANDS, n=1)
+        if nearest and args[0] not in COMMANDS and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}. Did you mean {nearest[0]!r}?")
+        return super().resolve_command(ctx, args)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
@@ -51,9 +51,7 @@ def qaoi_command(callback: Callback) -> click.Command:
         except (Exception, KeyboardInterrupt) as error:
             if debug:
                 raise
-            message, status = _failure(error)
-            click.echo(f"error: {message}", err=True)
-            sys.exit(status)
+            exit_after(error)
         finally:
             log.removeHandler(handler)
 
@@ -63,6 +61,12 @@ def qaoi_command(callback: Callback) -> click.Command:
         click.Option(["--debug"], is_flag=True, help="Show the traceback of a failure."),
     ]
     return command
+
+
+def exit_after(error: BaseException) -> NoReturn:
+    message, status = _failure(error)
+    click.echo(f"error: {message}", err=True)
+    sys.exit(status)
 
 
 def _failure(error: BaseException) -> tuple[str, int]:
