@@ -13,13 +13,15 @@ from qaoi.cli.common import (
     qaoi_command,
     scenario_argument,
 )
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.errors import CheckFailed, InputError, log
 from qaoi_offline.units import format_seconds, parse_seconds
 
 if TYPE_CHECKING:
     from qaoi.explore.sizing import Need, Target
     from qaoi_offline.scenario import Scenario
     from qaoi_offline.timeline import Timeline
+
+_MOST_SENDS_PER_TOKEN = 1.1
 
 
 @qaoi_command
@@ -65,6 +67,13 @@ def command(
         raise CheckFailed(
             f"{_goal(target, timeline)} is unreachable: with {cause} of {scenario.path}, the best "
             f"possible is {best} ({optimum.trial.age_slots:.4g} slots), with a token for every slot"
+        )
+    if scenario.is_calendar and optimum.trial.tx_rate > _MOST_SENDS_PER_TOKEN * optimum.trial.rate:
+        sends = _figure(optimum.trial.tx_rate * timeline.slots_per_day)
+        log.warning(
+            f"{scenario.path}: clock.horizon: this rate cannot keep up the plan's {sends} sends a "
+            "day, which draw on the full bucket that it starts with; lengthen the horizon to size "
+            "a lasting budget"
         )
 
 

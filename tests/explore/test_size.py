@@ -30,6 +30,13 @@ def test_greedy_needs_the_closed_form_rate(cli):
     assert 1 <= tail["baselines"]["greedy"]["rate"] * 0.8 / (1 - 0.1 ** (1 / 7)) <= 1.01
 
 
+@pytest.mark.parametrize(("horizon", "bucket", "warns"), [("1d", 20, True), ("7d", 1, False)])
+def test_a_rate_that_lives_on_the_first_bucket_gets_a_warning(cli, horizon, bucket, warns):
+    values = {"clock.horizon": horizon, "energy.bucket": bucket}
+    result = cli("size", "orbit.toml", *settings(values), "--target", "12h")
+    assert ("lengthen the horizon" in result.stderr) == warns
+
+
 def test_without_loss_one_steady_token_a_query_is_just_enough(cli):
     values = {"channel.loss": 0, "energy.refill": "steady"}
     answer = cli.json("size", "stationary.toml", *settings(values), "--target", 1)
