@@ -1,9 +1,10 @@
-"""The direction of imports between the rooms, and the cache of compiled code."""
+"""The direction of imports between the rooms, the wheel, and the cache of compiled code."""
 
 import ast
 import os
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -37,6 +38,19 @@ def test_data_flows_one_way(index):
     if PACKAGES[index] == "qaoi_node":
         forbidden.add("qaoi_offline")
     assert not forbidden & set(imported_packages(ROOMS[index]))
+
+
+def test_the_wheel_holds_every_file_of_each_room_and_no_other_top_level_name(tmp_path):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    assert shipped == {
+        path.relative_to((ROOT / room).parent).as_posix()
+        for room in ROOMS
+        for path in (ROOT / room).rglob("*")
+        if path.is_file() and "__pycache__" not in path.parts and not path.name.startswith(".")
+    }
 
 
 def test_every_public_name_exists_and_is_documented():
