@@ -3,7 +3,9 @@
 import pickle
 from datetime import UTC, datetime
 from fractions import Fraction
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qaoi
@@ -120,6 +122,30 @@ def test_a_known_key_that_is_absent_or_an_unknown_one_that_is_present_can_be_rem
     path.write_text(TEXT + "buckt = 3")
     removals = dict.fromkeys(["energy.buckt", "policy.discount", "channel.walker.epoch"])
     assert qaoi.load(path, removals).document == expected.document
+
+
+def test_values_may_be_numpy_values_tuples_and_paths(path):
+    chain = {"kind": "markov", "transitions": np.eye(2), "loss": (np.float32(0.5), 1)}
+    tables = qaoi.load(path, {"energy.bucket": np.int64(3), "channel": chain}).tables
+    assert tables.energy.bucket == 3
+    assert (tables.channel.transitions, tables.channel.loss) == ([[1, 0], [0, 1]], [0.5, 1])
+    calendar = qaoi.load(REFERENCE / "contacts-random.toml", {"channel.file": Path("contacts.csv")})
+    assert calendar.document["channel"]["file"] == "contacts.csv"
+
+
+def test_setting_a_table_and_then_its_key_leaves_the_callers_table_alone(path):
+    policy = {"discount": 0.9}
+    assert qaoi.load(path, {"policy": policy, "policy.max_age": 50}).tables.policy.max_age == 50
+    assert policy == {"discount": 0.9}
+
+
+@pytest.mark.parametrize(
+    ("zone", "mend"), [("CEST", "write one like"), ("Europe/Olso", "did you mean 'Europe/Oslo'")]
+)
+def test_a_time_zone_is_never_guessed_from_an_abbreviation(zone, mend):
+    queries = {"kind": "schedule", "times": ["08:00"], "timezone": zone}
+    with pytest.raises(qaoi.InputError, match=mend):
+        qaoi.load(REFERENCE / "contacts-random.toml", {"queries": queries})
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import os
 import re
 import time
 import tomllib
@@ -124,13 +125,24 @@ def _set(document: dict[str, Any], key: str, value: Any, path: Path) -> None:
         if not isinstance(table, dict):
             raise InputError(f"{path}: {key}: {name} is not a table; check the key")
     if value is not None:
-        table[last] = value
+        table[last] = _as_in_toml(value)
     elif last in table:
         del table[last]
     elif key not in (keys := known_keys(Tables)):
         # A misspelt removal would otherwise leave the real key in force, unnoticed.
         (nearest,) = difflib.get_close_matches(key, keys, n=1, cutoff=0)
         raise InputError(f"{path}: {key}: unknown key; did you mean {nearest!r}?")
+
+
+def _as_in_toml(value: Any) -> Any:
+    """A copy with Python's usual stand-ins (NumPy values, tuples, paths) made plain."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_in_toml(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_in_toml(each) for each in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _syntax_problem(text: str, problem: str) -> str:

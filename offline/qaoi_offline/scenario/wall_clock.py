@@ -71,7 +71,9 @@ def _to_zone(value: Any) -> tzinfo:
     if wanted in known:
         return zoneinfo.ZoneInfo(known[wanted])
     nearest = [zone for zone in sorted(known) if zone.endswith(f"/{wanted}")]
-    nearest += difflib.get_close_matches(wanted, known, n=1, cutoff=0.8)
+    # Abbreviations that look alike, such as CEST and EST, lie hours apart.
+    places = [zone for zone in known if "/" in zone]
+    nearest += difflib.get_close_matches(wanted, places, n=1, cutoff=0.8)
     mend = f"did you mean {known[nearest[0]]!r}?" if nearest else 'write one like "Europe/Oslo"'
     raise ValueError(f"{value!r} is not a time zone; {mend}")
 
