@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from click.testing import CliRunner
@@ -57,6 +58,15 @@ def test_bad_input_is_one_line_on_stderr_and_debug_shows_where():
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
     command = [sys.executable, "-m", "qaoi", *arguments, "--debug"]
     assert "Traceback" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+@pytest.mark.parametrize("option", ["--start=now", "--start=Now", "--set=clock.start=now"])
+def test_a_plan_can_start_now(option):
+    result = CliRunner().invoke(
+        main, ["passes", str(examples.path_of("geo-orbit")), option, "--json"]
+    )
+    start = datetime.fromisoformat(json.loads(result.stdout)[0]["start"])
+    assert abs(datetime.now(UTC) - start) < timedelta(minutes=10)
 
 
 def test_a_misspelt_command_gets_the_nearest():

@@ -121,8 +121,19 @@ def _load(
         values["channel.elements"] = str(elements.absolute())
         values["channel.walker"] = values["channel.kepler"] = None
     if start is not None:
-        values["clock.start"] = None if start == "now" else start
+        values["clock.start"] = start
+    if str(values.get("clock.start")).lower() == "now":
+        values["clock.start"] = None
     return load(path, values)
+
+
+def warn_if_misnamed(output: Path, *suffixes: str) -> None:
+    """A name such as report.pdf does not choose the format. The first suffix is the usual one."""
+    if output.suffix and output.suffix.lower() not in suffixes:
+        log.warning(
+            f"{output}: this is written as {suffixes[0][1:].upper()} whatever its name; "
+            f"end it in {suffixes[0]}"
+        )
 
 
 def print_json(value: Any) -> None:

@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qaoi.cli.common import PATH, format_age, print_json, qaoi_command, scenario_argument
+from qaoi.cli.common import (
+    PATH,
+    format_age,
+    print_json,
+    qaoi_command,
+    scenario_argument,
+    warn_if_misnamed,
+)
 
 if TYPE_CHECKING:
     from qaoi_offline.scenario import Scenario
@@ -27,6 +34,7 @@ def command(scenario: "Scenario", output: Path, hil: Path | None, as_json: bool)
     from qaoi_offline.files import refuse_foreign, write_atomically
 
     refuse_foreign(output, is_our_report)
+    warn_if_misnamed(output, ".html", ".htm")
     page, summary = report(scenario, Measurement.read(hil) if hil else None)
     # A file's name may hold bytes that are not text.
     write_atomically(output, page.encode(errors="replace"))

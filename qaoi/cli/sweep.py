@@ -15,6 +15,7 @@ from qaoi.cli.common import (
     progress_bar,
     qaoi_command,
     scenario_argument,
+    warn_if_misnamed,
 )
 from qaoi.cli.workers import workers_options
 from qaoi_offline.errors import CheckFailed, InputError, log
@@ -63,6 +64,7 @@ def command(
     grid = Grid.parse(vary)
     refuse_foreign_csv(output, RESULT_COLUMNS)
     plot = _checked_plot_path(plot or output.with_suffix(".png"), output)
+    warn_if_misnamed(output, ".csv")
     sweep = Sweep.prepare(scenario, grid, Journal(output))
     results = _run(sweep, workers)
 

@@ -57,6 +57,10 @@ def test_the_page_is_small_self_contained_and_repeatable(cli):
     assert Path("out.html").read_text("utf-8") == content
 
 
+def test_a_name_that_promises_another_format_gets_a_warning(cli):
+    assert "written as HTML" in cli("report", "stationary.toml", "-o", "page.pdf").stderr
+
+
 def test_names_stay_text(cli):
     name = "<img src=x>&amp;{{ 1 }}$x^$"
     Path("flock.tle").rename(f"{name}.tle")

@@ -43,6 +43,12 @@ def test_a_grid_is_in_order_and_in_real_units(cli):
     assert [float(row["qaoi_minutes"]) for row in rows()] == pytest.approx([0.5, 2, 1, 4, 2, 8])
 
 
+@pytest.mark.parametrize(("name", "warns"), [("a.xlsx", True), ("a.CSV", False), ("a", False)])
+def test_a_name_that_promises_another_format_gets_a_warning(cli, name, warns):
+    result = cli("sweep", "stationary.toml", "--vary", "energy.bucket=1", "-o", name)
+    assert ("written as CSV" in result.stderr) == warns
+
+
 def test_every_baseline_has_a_column():
     assert list(BASELINE_COLUMNS) == list(BASELINES)
 
