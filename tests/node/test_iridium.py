@@ -34,6 +34,10 @@ def test_an_attempt_follows_the_protocol(run, echo):
     assert uart == ("UART", (1, 19200), 512)
 
 
+def test_the_uart_is_set_up_again_after_a_sleep(run):
+    assert run("radio = connect(Modem()); board.lightsleep(9); print(attempt(radio))")[0] is True
+
+
 def test_the_checksum_of_the_longest_message_wraps(run):
     written = run("""
         modem = Modem()

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+_BAUD = const(19_200)
 _BYTE_TIMEOUT_MS = const(500)
 _PROBE_TIMEOUT_MS = const(1_000)
 _COMMAND_TIMEOUT_MS = const(5_000)
@@ -65,10 +66,10 @@ class RockBlock:
         from machine import UART, Pin
 
         self._settings = settings
-        pins: "Any" = {}
+        self._uart_options: "Any" = {"timeout": _BYTE_TIMEOUT_MS, "rxbuf": 512}
         if settings.TX_PIN is not None:
-            pins = {"tx": Pin(settings.TX_PIN), "rx": Pin(settings.RX_PIN)}
-        self._uart = UART(settings.UART, 19200, timeout=_BYTE_TIMEOUT_MS, rxbuf=512, **pins)
+            self._uart_options.update(tx=Pin(settings.TX_PIN), rx=Pin(settings.RX_PIN))
+        self._uart = UART(settings.UART, _BAUD, **self._uart_options)
         self._heard: "tuple[int, Any] | None" = None
         self._switched_ticks = time.ticks_ms()
         self._power(False)
@@ -77,6 +78,8 @@ class RockBlock:
         """Whether the gateway took the message. Returns before `time_left_ms()` reaches 0."""
         self._time_left_ms = time_left_ms
         self._heard = None
+        # A light sleep resets an RP2040's clocks, and the baud rate depends on them.
+        self._uart.init(_BAUD, **self._uart_options)
         self._power(True)
         try:
             status = self._session() if self._prepare(payload) else 32

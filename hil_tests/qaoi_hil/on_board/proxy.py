@@ -123,6 +123,9 @@ class _Machine:
 
     class UART:
         def __init__(self, number: int, baudrate: int, timeout: int, **wiring: object) -> None:
+            self.init(baudrate, timeout)
+
+        def init(self, baudrate: int, timeout: int, **wiring: object) -> None:
             self._timeout_ms = timeout
             self._received = b""
 

@@ -25,7 +25,7 @@ class Board:
         self.longest_nap_ms = self.longest_unfed_ms = self.fed_ms = 0
         self.wakes_after_ms = 1 << 62
         self.calls = []
-        self.uart = None
+        self.uart = self.baudrate = None
 
     def start(self, unix_s, platform="esp32"):
         from qaoi_node import ports
@@ -71,6 +71,7 @@ class Board:
         self.wait(span_ms)
 
     def lightsleep(self, span_ms):
+        self.baudrate = None  # An RP2040 wakes with other clocks than it slept with.
         self.longest_nap_ms = max(self.longest_nap_ms, span_ms)
         self.wait(min(span_ms, self.wakes_after_ms), asleep=True)
 
@@ -99,8 +100,9 @@ class Board:
     def gpio_deep_sleep_hold(self, is_held):
         pass
 
-    def UART(self, *arguments, **options):
-        self.calls.append(("UART", arguments, options["rxbuf"]))
+    def UART(self, number, baudrate, **options):
+        self.calls.append(("UART", (number, baudrate), options["rxbuf"]))
+        self.baudrate = baudrate
         return self.uart
 
     class Pin:

@@ -26,7 +26,12 @@ class Modem:
         self.output = b""
         self.busy_until_ms = self.sessions = 0
 
+    def init(self, baudrate, timeout, rxbuf, **pins):
+        board.baudrate = baudrate
+
     def write(self, data):
+        if board.baudrate != 19200:
+            return
         if self.keeps_log:
             self.heard.append(data)
         count = (board.now_ms - ERA_3_MS) // 90

@@ -67,6 +67,9 @@ class UART:
     def __init__(self, id: object, *settings: object, **named: object) -> None:
         pass
 
+    def init(self, *settings: object, **named: object) -> None:
+        pass
+
     def any(self) -> int:
         return 0
 
