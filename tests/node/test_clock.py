@@ -137,3 +137,13 @@ def test_an_rp2040_carries_its_time_across_one_planned_reset_only(run):
         """,
     )
     assert times_ms == (START_S * 1000, 1_609_459_200_000)
+
+
+@pytest.mark.parametrize(
+    ("rtc_s", "expected_s"),
+    [(1_609_459_200 + 900, START_S + 900), (START_S - 900, START_S - 900)],
+    ids=["held in the REPL", "set by the host"],
+)
+def test_the_carried_time_allows_for_what_happened_since_the_reset(run, rtc_s, expected_s):
+    script = f"clock.hand_over(True); board.rtc_ms = {rtc_s * 1000}; print(Clock().now_ms())"
+    assert run("rp2", script) == expected_s * 1000

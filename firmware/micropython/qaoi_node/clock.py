@@ -12,6 +12,7 @@ from micropython import const
 from qaoi_node import ports, state
 
 _UNIX_S_AT_2000 = const(946_684_800)
+_RP2_RTC_START_S = 1_609_459_200  # 2021-01-01
 _RTC_TOLERANCE_MS = const(2_000)
 # A deep sleep ends this much early, since it ends in a boot; a shorter one would save nothing.
 _BOOT_MS = const(15_000)
@@ -27,8 +28,12 @@ class Clock:
         self._now_ms = self._rtc_ms()
         self._ticks = time.ticks_ms()
         if self._port and self._port.reset_clears_rtc:
-            self._now_ms = max(self._now_ms, state.take_time() or 0)
-            self._mend_rtc()
+            left_ms = state.take_time()
+            # mpremote may have held the board since the reset, or have set its clock.
+            since_reset_ms = self._now_ms - _RP2_RTC_START_S * 1000
+            if left_ms and 0 <= since_reset_ms < ports.DAY_MS:
+                self._now_ms = left_ms + since_reset_ms
+                self._mend_rtc()
 
     def start_watchdog(self) -> bool:
         """Whether this port has one. From now on `now_ms` must be called regularly."""
