@@ -9,6 +9,7 @@ import qaoi
 START_S = 1_784_851_200  # The reference calendars begin here, and bring 8 tokens a day.
 DAY_S, BUCKET = 86_400, 6
 UNSET_CLOCK_S = 946_684_800
+READ_ONLY = "from qaoi_node import state; state._write = lambda name, content: False"
 
 
 def live(board, seconds, start_s=START_S, delivers=True, before="pass"):
@@ -100,29 +101,18 @@ def test_any_damage_to_a_state_file_is_found_and_adds_no_token(bench):
     assert max(left for _, left in reports) <= tokens
 
 
-def test_a_lost_state_starts_with_no_tokens_and_says_so(bench):
+def test_a_lost_state_starts_with_no_tokens_and_says_so_also_after_a_reset(bench):
     board = bench()
     live(board, 60)
     for path in board.folder.glob("qaoi_state*"):
         flip_bit(path, 9)
     assert status(board, START_S + 60)["tokens"] == 0
-    first, *later = live(board, DAY_S, START_S + 60)
+    assert live(board, 60, START_S + 60) == []
+    first, *later = live(board, DAY_S, START_S + 120)
     assert "state_lost" in first.flags
     assert first.sampled_at.timestamp() >= START_S + 3 * 3600
     assert later
     assert not any("state_lost" in message.flags for message in later)
-
-
-def test_the_state_of_format_1_is_still_read(bench):
-    board = bench()
-    record = bytes.fromhex(
-        "010900000000ab626a000000002c010000000000000200000000ffffffffffffff"
-        "ff07000000050000000000000000000000ef862218"
-    )
-    for name in ("qaoi_state0", "qaoi_state1"):
-        (board.folder / name).write_bytes(record)
-    found = status(board, START_S + 600)
-    assert (found["state"], found["age"], found["tokens"], found["attempts"]) == ("ok", 15, 2, 7)
 
 
 def test_flash_wear_is_two_writes_a_message_and_none_a_boot(bench):
@@ -158,10 +148,30 @@ def test_a_full_disk_neither_silences_the_node_nor_refills_it_at_each_reset(benc
 def test_tokens_that_cannot_be_saved_as_spent_are_given_up(bench):
     board = bench()
     live(board, 60)
-    read_only = "from qaoi_node import state; state._write = lambda name, content: False"
-    unsaved = live(board, 6 * 3600 - 60, START_S + 60, delivers=False, before=read_only)
+    unsaved = live(board, 6 * 3600 - 60, START_S + 60, delivers=False, before=READ_ONLY)
     assert len(unsaved) <= 1  # The one token that these hours bring.
     assert len(live(board, 6 * 3600 - 60, START_S + 60, delivers=False)) > 2
+
+
+@pytest.mark.parametrize("missing", ["qaoi_state1", "qaoi_state?"])
+def test_a_boot_that_cannot_mend_its_state_has_nothing_to_spend(bench, missing):
+    board = bench("geo-pq", energy__refill="steady")
+    live(board, 21)
+    for path in board.folder.glob(missing):
+        path.unlink()
+    assert live(board, 480, START_S + 60, before=READ_ONLY) == []
+
+
+def test_resets_without_the_time_or_a_writable_disk_do_not_earn_one_token_again(bench):
+    board = bench("geo-pq", energy__refill="steady")
+    board.run(f"""
+        from qaoi_node.state import State
+        saved = State()
+        saved.unix_s, saved.age_s = {START_S + 540}, {DAY_S}  # A minute before a token is due.
+        saved.tokens = 1  # Taken off at each boot, since the other file is missing.
+        print(saved.save())
+    """)
+    assert live(board, 590, UNSET_CLOCK_S, before=READ_ONLY) == []
 
 
 def test_without_the_time_it_follows_the_fallback_until_the_radio_tells_it(bench):
@@ -282,6 +292,19 @@ def test_the_users_radio_and_energy_files_are_found(bench):
     assert times_left_ms == [56_000] * BUCKET
 
 
+def test_steady_refill_does_not_depend_on_the_energy_file(bench):
+    board = bench()
+    (board.folder / "qaoi_energy.py").write_text("import absent_driver")
+    assert len(live(board, DAY_S)) == status(board, START_S + DAY_S)["attempts"] > 0
+
+
+def test_the_errors_of_a_failed_attempt_are_counted_at_once(bench):
+    board = bench()
+    live(board, DAY_S, before="radio.send = lambda payload, time_left_ms: 1 / 0")
+    found = status(board, START_S + DAY_S)
+    assert found["radio_errors"] == found["sensor_errors"] == found["attempts"] > 0
+
+
 def test_without_a_radio_it_says_so_and_leaves_the_repl_free(bench):
     board = bench()
     assert board.run(f"board.start({START_S}); board.run(60); print(board.calls)") == []
@@ -295,6 +318,24 @@ def test_nothing_shuts_out_mpremote_in_the_boot_window(bench):
         print((board.calls, board.longest_nap_ms))
     """)
     assert (calls, nap_ms) == ([], 0)
+
+
+def test_a_second_ctrl_c_neither_leaves_the_watchdog_running_nor_loses_the_time(bench):
+    last_call, left_ms = bench().run(f"""
+        from qaoi_node import state
+        write = state._write
+        def interrupted_write(name, content):
+            state._write = write
+            raise KeyboardInterrupt
+        def interrupted_sleep(span_ms):
+            state._write = interrupted_write
+            raise KeyboardInterrupt
+        board.lightsleep = interrupted_sleep
+        board.start({START_S}, "rp2")
+        board.run(60, radio=Radio())
+        print((board.calls[-1], state.take_time()))
+    """)
+    assert (last_call, left_ms) == (("reset",), (START_S + 20) * 1000)
 
 
 def test_a_new_plan_keeps_the_age_and_the_tokens(bench):

@@ -50,21 +50,35 @@ def main(
         if radio is None:
             print('qaoi: no radio; copy qaoi_radio.py to the board, or set radio = "rockblock"')
             return
-        node = Node(plan, clock, radio, sensor or _UserSensor(), energy or user_file("qaoi_energy"))
+        node = Node(plan, clock, radio, sensor or _UserSensor(), energy or user_energy(plan))
         is_watched = plan.WATCHDOG and clock.start_watchdog()
         node.run()
     except KeyboardInterrupt:
-        clock.hand_over(is_watched)
         if not is_watched:
+            clock.hand_over(False)
             raise
-        # A watchdog cannot be stopped, and would reset the board in the middle of an upload.
-        print("qaoi: restarting without the watchdog; connect again")
+        _restart_unwatched(clock)
     except Exception as error:
         sys.print_exception(error)
     machine.reset()
 
 
-def user_file(name: str) -> "Any":
+def _restart_unwatched(clock: Clock) -> None:
+    """A watchdog cannot be stopped, and would reset the board in the middle of an upload."""
+    while True:
+        try:
+            print("qaoi: restarting without the watchdog; connect again")
+            clock.hand_over(True)
+            machine.reset()
+        except KeyboardInterrupt:
+            pass  # Tools send Ctrl-C more than once.
+
+
+def user_energy(plan: "Any") -> "Any":
+    return None if plan.STEADY else _user_file("qaoi_energy")
+
+
+def _user_file(name: str) -> "Any":
     """The module, or None if the user has put no such file on the board."""
     try:
         return __import__(name)
@@ -79,4 +93,4 @@ def _radio(plan: "Any") -> "Any":
         from qaoi_node.iridium import RockBlock
 
         return RockBlock(plan)
-    return user_file("qaoi_radio")
+    return _user_file("qaoi_radio")

@@ -22,6 +22,8 @@ _GUARD_MS = const(2_000)
 _CLOCK_TOLERANCE_MS = const(1_000)
 # Without a clock, time counts only if it is saved before the next reset.
 _LOST_TIME_SAVE_S = const(3_600)
+# Only a lost state gives such an age, and it lasts through resets until the next delivery.
+_UNKNOWN_AGE = MAX_AGE // 2
 
 
 class Node:
@@ -109,10 +111,9 @@ class Node:
         could_save = self._can_save
         self._save()
         if could_save and not self._can_save:
-            # Tokens that the file still shows would return at each reset; give them up.
-            scheduler.tokens = 0
             return
 
+        errors = saved.sensor_errors + saved.radio_errors
         sampled_ms = clock.now_ms()
         deadline_ms = self._start_ms(scheduler.slot + 1) - self._guard_ms
         payload = self._sample(sampled_ms // 1000)
@@ -125,8 +126,7 @@ class Node:
         if delivered:
             scheduler.age = 0
             saved.deliveries += 1
-            self.condition = state.OK
-        if delivered or corrected:
+        if delivered or corrected or saved.sensor_errors + saved.radio_errors > errors:
             self._save()
 
     def _sample(self, unix_s: int) -> bytes:
@@ -135,7 +135,7 @@ class Node:
             message.FALLBACK * scheduler.on_fallback
             | message.TIME_LOST * scheduler.time_lost
             | message.TABLES_DAMAGED * scheduler.tables_damaged
-            | message.STATE_LOST * (self.condition == state.LOST)
+            | message.STATE_LOST * (scheduler.age >= _UNKNOWN_AGE)
         )
         try:
             reading = self._sensor.read()
@@ -200,7 +200,11 @@ class Node:
         saved.age_s = scheduler.age * self._plan.SLOT_S
         saved.tokens = scheduler.tokens
         saved.time_lost = scheduler.time_lost
-        self._can_save = saved.save()
+        could_save, self._can_save = self._can_save, saved.save()
+        if could_save and not self._can_save:
+            # Each reset would bring back the tokens held now, so give them up. Without the
+            # time it would also bring back the part of the next that is already earned.
+            scheduler.tokens = min(scheduler.tokens, -1 if scheduler.time_lost else 0)
 
     def _unix_s(self) -> int:
         return self._start_ms(self.scheduler.slot) // 1000

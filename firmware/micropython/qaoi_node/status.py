@@ -1,6 +1,6 @@
 """What `qaoi status` asks of the board."""
 
-from qaoi_node.app import user_file
+from qaoi_node.app import user_energy
 from qaoi_node.clock import Clock
 from qaoi_node.node import Node
 from qaoi_node.table import load_plan
@@ -11,7 +11,7 @@ def report() -> "dict[str, object]":
     plan = load_plan()
     clock = Clock()
     unix_s = clock.now_ms() // 1000
-    node = Node(plan, clock, None, None, user_file("qaoi_energy"))
+    node = Node(plan, clock, None, None, user_energy(plan))
     scheduler, saved = node.scheduler, node.state
     return {
         "plan_id": plan.PLAN_ID,
