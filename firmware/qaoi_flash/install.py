@@ -78,6 +78,11 @@ def _stage(board: Connection, found: Survey, update: Update, progress: Progress 
     # Right hashes do not show that this MicroPython can load the firmware.
     call(board, "activate", update.folders)
     board.exec(f"import {FIRMWARE_PACKAGE}.app")
+    if refusal := call(board, "wiring_refusal"):
+        raise CheckFailed(
+            f"{board.port}: this board cannot drive the modem as wired ({refusal}); "
+            "mend uart and the pins in the scenario's [node] table, and build again"
+        )
 
 
 def _write(board: Connection, file: NewFile) -> None:

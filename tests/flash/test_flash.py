@@ -1,5 +1,6 @@
 """Flashing a virtual board through the real mpremote."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -37,6 +38,31 @@ def test_the_board_gets_the_bundle_and_nothing_of_the_one_before(filesystem, old
         assert flash(new, board.port).compiled
         assert installed(board) == new.board_files(compiled=True)
         assert plan_on(board) == new.plan_id
+
+
+def test_the_loader_is_the_first_releases_byte_for_byte(board, old):
+    # Never update this hash. Any other loader is written over the one on every deployed board,
+    # and on FAT a power cut in that moment leaves a node that does not start.
+    flash(old, board.port)
+    assert (
+        hashlib.sha256(files_on(board)["qaoi_boot.py"]).hexdigest()
+        == "9a8c95a81bb03f43aebcc1872be55550e4630d860225638a619903603221af47"
+    )
+
+
+def test_wiring_that_the_board_lacks_is_refused_and_the_old_plan_stays(board, build_bundle, old):
+    wired = build_bundle("geo-average", {"node.radio": "rockblock", "node.uart": 2})
+    flash(old, board.port)
+    like_a_pico = (
+        b"import machine\n"
+        b"def UART(number, *settings, **named):\n"
+        b"    raise ValueError('UART(%d) does not exist' % number)\n"
+        b"machine.UART = UART\n"
+    )
+    put(board, {"boot.py": like_a_pico})
+    with pytest.raises(CheckFailed, match=r"UART\(2\) does not exist.*\[node\].*keeps what"):
+        flash(wired, board.port)
+    assert installed(board) == old.board_files(compiled=True)
 
 
 def test_only_what_changed_is_sent(board, build_bundle, old, monkeypatch):

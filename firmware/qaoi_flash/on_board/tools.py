@@ -64,6 +64,21 @@ def contains(path: str, text: bytes) -> bool:
         return any(text in line.split(b"#")[0] for line in file)
 
 
+def wiring_refusal() -> "str | None":
+    # A node whose UART or pins do not exist would reset at every boot, and never send.
+    from qaoi_node.table import load_plan
+
+    plan = load_plan()
+    if plan.RADIO == "rockblock":
+        from qaoi_node.iridium import RockBlock
+
+        try:
+            RockBlock(plan)
+        except (ValueError, TypeError, OSError) as error:
+            return repr(error)
+    return None
+
+
 def sync() -> None:
     # An STM32 holds writes in RAM for a while.
     if hasattr(os, "sync"):
