@@ -119,7 +119,6 @@ def _load(
         values[key.strip()] = parse_value(text) if text else None
     if elements is not None:
         values["channel.elements"] = str(elements.absolute())
-        values["channel.walker"] = values["channel.kepler"] = None
     if start is not None:
         values["clock.start"] = start
     if str(values.get("clock.start")).lower() == "now":

@@ -49,6 +49,15 @@ def test_a_name_that_promises_another_format_gets_a_warning(cli, name, warns):
     assert ("written as CSV" in result.stderr) == warns
 
 
+def test_varied_elements_replace_a_walker_constellation(cli):
+    walker = "walker = {altitude_km = 780, inclination = 86, satellites = 6, planes = 2}"
+    text = Path("orbit.toml").read_text().replace('elements = "flock.tle"', walker)
+    Path("walker.toml").write_text(text)
+    answer = cli.json("sweep", "walker.toml", "--vary", "channel.elements=flock.tle", "-o", "a.csv")
+    assert answer["points"][0]["qaoi"] == cli.json("solve", "orbit.toml")["qaoi"]
+    assert answer["points"][0]["qaoi"] != cli.json("solve", "walker.toml")["qaoi"]
+
+
 def test_every_baseline_has_a_column():
     assert list(BASELINE_COLUMNS) == list(BASELINES)
 

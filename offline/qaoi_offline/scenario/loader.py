@@ -25,6 +25,7 @@ from qaoi_offline.timeline import Timeline
 DEFAULT_HORIZON_S = 7 * 86400
 MAX_HORIZON_SLOTS = 4_000_000
 MAX_HORIZON_S = 3660 * 86400
+_ORBIT_SOURCES = ("channel.elements", "channel.walker", "channel.kepler")
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,11 @@ def from_document(
 ) -> Scenario:
     """Check a parsed scenario. Files are looked up in `files`, then beside `path`."""
     document = copy.deepcopy(dict(document))
-    for key, value in (values or {}).items():
+    values = dict(values or {})
+    if any(values.get(key) is not None for key in _ORBIT_SOURCES):
+        # New orbits take the place of the file's, however it gives them.
+        values = {key: None for key in _ORBIT_SOURCES if key not in values} | values
+    for key, value in values.items():
         _set(document, key, value, path)
     context = Context(path.parent, dict(files or {}))
     clock = document.get("clock")
