@@ -103,10 +103,15 @@ def _scenario_keys(path: Path, table: CsvTable) -> dict[str, str]:
         elif column.partition(".")[0] in Tables.model_fields and "." in column:
             keys[column] = column
         elif column != "name":
-            near = difflib.get_close_matches(column, _CHANNEL_COLUMNS, n=1)
-            hint = f"did you mean {near[0]!r}?" if near else "a key is written as in energy.rate"
-            log.warning(f"{path}: the column {title!r} sets nothing; {hint}")
+            log.warning(f"{path}: the column {title!r} sets nothing; {_column_hint(column)}")
     return keys
+
+
+def _column_hint(column: str) -> str:
+    if column in ("elevation", "elev"):
+        return "name it 'altitude_m' if it is the site's height, or 'min_elevation' if an angle"
+    near = difflib.get_close_matches(column, _CHANNEL_COLUMNS, n=1)
+    return f"did you mean {near[0]!r}?" if near else "a key is written as in energy.rate"
 
 
 def _scenario(base: Scenario, row: Row, keys: Mapping[str, str]) -> Scenario:

@@ -140,3 +140,9 @@ def test_what_is_not_a_fleet_is_refused(cli):
     assert "add --sites" in cli("build", "orbit.toml", "-o", "fleet", "-j", 2, status=2).stderr
     cli("build", "orbit.toml", "-o", "fleet")
     assert "one site's bundle" in cli(*FLEET, status=2).stderr
+
+
+def test_an_elevation_column_is_not_taken_for_the_mask(cli):
+    Path("sites.csv").write_text("name,latitude,longitude,elevation\nA,57,10,30\n")
+    result = cli("build", "orbit.toml", "--sites", "sites.csv", "-o", "fleet")
+    assert "'altitude_m' if it is the site's height" in result.stderr
