@@ -102,7 +102,9 @@ class Policy:
     def position(self, channel: int | None, query: int | None, slot: int | None) -> int:
         model, layout = self.model, self.layout
         if isinstance(model, CalendarModel):
-            if slot is None or not 0 <= slot < layout.period:
+            if slot is None:
+                raise InputError("this policy is for a calendar; pass slot=")
+            if not 0 <= slot < layout.period:
                 raise InputError(f"slot={slot}: this calendar has slots 0 to {layout.period - 1}")
             return slot
 
@@ -119,7 +121,9 @@ class Policy:
         if len(phases) == 0:
             raise InputError(f"channel={channel}, query={query}, slot={slot} never occur together")
         if len(phases) > 1:
-            raise InputError("this policy depends on more of the clock than is given; pass slot=")
+            raise InputError(
+                "this policy depends on more than is given; pass channel= and query=, or slot="
+            )
         return layout.position(int(phases[0]), channel or 0, query or 0)
 
     def _phases_with(self, chain: Chain, state: int, phases: Ints) -> Ints:

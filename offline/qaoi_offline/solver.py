@@ -18,6 +18,8 @@ METHODS = ("structured", "textbook")
 
 def solve(scenario: Scenario, method: str = "structured", model: Model | None = None) -> Policy:
     """The policy that minimises the scenario's objective. `model` saves building it again."""
+    if not isinstance(scenario, Scenario):
+        raise TypeError("solve() takes a Scenario; write solve(load(path))")
     if method not in METHODS:
         raise InputError(f"method {method!r} is unknown; use one of {', '.join(METHODS)}")
     if method == "textbook" and scenario.is_calendar:
