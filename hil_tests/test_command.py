@@ -47,6 +47,13 @@ def test_json_and_trace_tell_the_same_story_as_the_api(bundle, tmp_path):
     assert sum(len(row["faults"].split()) for row in rows) == sum(verdict["faults"].values())
 
 
+@pytest.mark.parametrize(("slots", "warns"), [(10, True), (200, False)])
+def test_a_pass_without_a_delivery_comes_with_a_warning(bundle, caplog, slots, warns):
+    verdict = qaoi_hil.run(bundle, slots=slots)
+    assert (verdict.passed, verdict.deliveries == 0) == (True, warns)
+    assert ("no message arrived" in caplog.text) == warns
+
+
 def test_a_test_too_short_for_a_query_says_so(bundle):
     assert "no query fell in the test" in run_qaoi("hil", bundle.folder, "--slots", 1).stdout
 

@@ -8,6 +8,7 @@ from qaoi_hil.confidence import qaoi_interval
 from qaoi_hil.rig import Rig
 from qaoi_hil.trial import Trial
 from qaoi_hil.verdict import StalePlan, Verdict
+from qaoi_offline.errors import log
 from qaoi_offline.metrics import evaluate
 from qaoi_offline.solver import solve
 
@@ -42,6 +43,11 @@ def conclude(bundle: Bundle, trial: Trial, rigs: Sequence[Rig], seed: int, repla
         qaoi_without_faults = fmean(age for run_ages in by_run for age in run_ages)
 
     grounds = [rig.ground for rig in rigs]
+    if not failures and not any(ground.messages for ground in grounds):
+        log.warning(
+            "no message arrived in this test, so it does not show that the node can deliver one; "
+            "play more slots" + (", or fewer faults" if has_faults else "")
+        )
     return Verdict(
         passed=not failures,
         plan_id=bundle.plan_id,
