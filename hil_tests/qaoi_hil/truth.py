@@ -18,7 +18,5 @@ def under_truth(policy: Policy, truth: Path) -> Policy:
             f'--truth {truth}: a "{kind}" channel has no passes to replace; '
             "leave it out, or test a bundle built from an orbit or from windows"
         )
-    scenario = policy.scenario.with_values(
-        {_FILE_KEYS[kind]: str(truth.absolute()), "channel.walker": None, "channel.kepler": None}
-    )
+    scenario = policy.scenario.with_values({_FILE_KEYS[kind]: str(truth.absolute())})
     return replace(policy, scenario=scenario, model=build_model(scenario), certificate=None)

@@ -292,8 +292,9 @@ def test_the_users_radio_and_energy_files_are_found(bench):
     assert times_left_ms == [56_000] * BUCKET
 
 
-def test_steady_refill_does_not_depend_on_the_energy_file(bench):
-    board = bench()
+@pytest.mark.parametrize("refill", ["steady", "random"])
+def test_a_broken_energy_file_does_not_silence_the_node(bench, refill):
+    board = bench(energy__refill=refill)
     (board.folder / "qaoi_energy.py").write_text("import absent_driver")
     assert len(live(board, DAY_S)) == status(board, START_S + DAY_S)["attempts"] > 0
 

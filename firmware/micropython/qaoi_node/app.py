@@ -75,7 +75,12 @@ def _restart_unwatched(clock: Clock) -> None:
 
 
 def user_energy(plan: "Any") -> "Any":
-    return None if plan.STEADY else _user_file("qaoi_energy")
+    """None means that tokens arrive steadily, which is better than silence if the file fails."""
+    try:
+        return None if plan.STEADY else _user_file("qaoi_energy")
+    except Exception as error:
+        print("qaoi: qaoi_energy.py failed:", repr(error))
+        return None
 
 
 def _user_file(name: str) -> "Any":
