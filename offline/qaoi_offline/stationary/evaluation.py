@@ -79,7 +79,8 @@ class _Flow:
         return forward.Tally(self._labels, np.zeros((rows, self._cap + 1)), np.zeros(1))
 
     def averages(self) -> tuple[Floats, float]:
-        shares, send_rate, weights = self._new_tally(self._labels.max() + 1).visits, 0.0, 0.0
+        shares = np.zeros((self._labels.max() + 1, self._cap + 1))
+        send_rate = weights = 0.0
         for mass in self._classes(self._limit()):
             weight = mass.sum()
             if (
