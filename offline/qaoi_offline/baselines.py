@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from qaoi_offline.errors import InputError, Unbounded, log
+from qaoi_offline.errors import InputError, QaoiError, Unbounded, log
 from qaoi_offline.metrics import Metrics, evaluate
 from qaoi_offline.model import CalendarModel, Chain, Energy, Floats, Layout, Model, StationaryModel
 from qaoi_offline.policy import Policy, Rules
@@ -37,14 +37,14 @@ def baseline(scenario: Scenario, model: Model, name: str) -> Policy:
 
 
 def compare(policy: Policy) -> dict[str, Metrics | None]:
-    """Each baseline's metrics in the policy's model; None if unbounded or too large to compute."""
+    """Each baseline's metrics in the policy's model; None if unbounded or not computable."""
     results: dict[str, Metrics | None] = dict.fromkeys(BASELINES)
     for name in BASELINES:
         try:
             results[name] = evaluate(baseline(policy.scenario, policy.model, name))
         except Unbounded:
             log.warning(f"under the baseline {name!r} the age is unbounded")
-        except InputError as error:
+        except QaoiError as error:
             log.warning(f"the baseline {name!r} is left out: {error}")
     return results
 

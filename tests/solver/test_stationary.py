@@ -189,3 +189,19 @@ def test_a_model_past_the_limits_is_refused_with_the_key(stationary, values, key
 def test_a_state_that_does_not_exist_is_refused(stationary, state, message):
     with pytest.raises(qaoi.InputError, match=message):
         qaoi.solve(stationary()).sends(**state)
+
+
+def test_a_baseline_that_cannot_be_computed_loses_no_other(stationary, caplog):
+    # A timer of 99,991 slots and a period of 40 make too many joint states together.
+    scenario = stationary(
+        channel={"kind": "periodic", "period": 40, "window": 39, "loss": 0.2},
+        energy={"rate": 1 / 99_991, "bucket": 1},
+        policy__max_age=5,
+    )
+    results = qaoi.compare(qaoi.solve(scenario))
+    assert [name for name, metrics in results.items() if metrics is not None] == [
+        "aoi",
+        "greedy",
+        "simple",
+    ]
+    assert "'fixed' is left out" in caplog.text
