@@ -15,8 +15,9 @@ import tomli_w
 from qaoi_codegen import fallback
 from qaoi_codegen.bundle import SCENARIO_FILE
 from qaoi_offline.files import InputFile
-from qaoi_offline.model import CalendarModel, Chain, Energy, Layout, Model, StationaryModel
+from qaoi_offline.model import CalendarModel, Chain, Layout, Model, StationaryModel
 from qaoi_offline.policy import Certificate, Policy, Rules
+from qaoi_offline.processes import energy_of
 from qaoi_offline.scenario import Scenario, from_document
 
 _INPUT_FOLDER = "inputs/"
@@ -100,9 +101,7 @@ def _policy(scenario: Scenario, arrays: Arrays) -> Policy:
 
 
 def _model(scenario: Scenario, arrays: Arrays) -> Model:
-    settings = scenario.tables.energy
-    energy = Energy(settings.rate, settings.bucket, settings.refill == "steady")
-    common = scenario.timeline, energy, scenario.tables.policy.max_age
+    common = scenario.timeline, energy_of(scenario), scenario.tables.policy.max_age
     if "query_probability" in arrays:
         return CalendarModel(*common, arrays["loss"], arrays["query_probability"])
     channel, queries = _chain(arrays, "channel"), _chain(arrays, "queries")

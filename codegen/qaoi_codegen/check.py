@@ -29,7 +29,7 @@ class _CompiledTable(Table):
 def check_table(rules: Rules, table: PackedTable, pages: Sequence[Module]) -> int:
     """Raise CheckFailed at the first wrong decision; else return how many were checked."""
     lookup = _CompiledTable(table, pages)
-    checked = 0
+    can_send, checked = rules.can_send, 0
     for page, module in zip(table.pages, pages, strict=True):
         from_source = bytes(page_bytes(io.BytesIO(module.source)))
         if from_source != page.data:
@@ -42,9 +42,8 @@ def check_table(rules: Rules, table: PackedTable, pages: Sequence[Module]) -> in
             raise _fault(table, f"position {position}, age {age}, tokens {tokens}")
         checked += len(expected)
 
-        row_bounds = rules.offsets[page.first * rules.bucket : page.end * rules.bucket + 1]
         is_active = np.fromiter(map(lookup.is_active, range(page.first, page.end)), bool)
-        for wrong in np.flatnonzero(is_active != (np.diff(row_bounds[:: rules.bucket]) > 0)):
+        for wrong in np.flatnonzero(is_active != can_send[page.first : page.end]):
             raise _fault(table, f"position {page.first + wrong}, on whether it ever sends")
     return checked
 

@@ -5,6 +5,7 @@ solve quick and its table small, it is made on a scale model of bounded size.
 """
 
 import functools
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -73,14 +74,8 @@ def _query_rhythm(scenario: Scenario) -> tuple[int, int]:
 def _mean_loss(model: Model) -> float:
     if isinstance(model, CalendarModel) or model.channel.is_clocked:
         return float(model.loss.mean())
-    chain = model.channel
-    states = np.zeros(chain.size)
-    states[chain.start] = 1
-    total = 0.0
-    for _ in range(_MEAN_OVER_SLOTS):
-        total += float(states @ model.loss)
-        flow = states[chain.sources] * chain.probabilities
-        states = np.bincount(chain.successors, flow, chain.size).astype(float)
+    slots = islice(model.channel.distributions(), _MEAN_OVER_SLOTS)
+    total = sum(float(chances @ model.loss) for chances in slots)
     return total / _MEAN_OVER_SLOTS
 
 

@@ -111,7 +111,7 @@ def _active_lines(rules: Rules) -> dict[int, Line]:
     """The line of each position that ever sends, in rising order."""
     switches = rules.switches.tolist()
     lines = {}
-    for position in np.flatnonzero(np.diff(rules.offsets[:: rules.bucket])).tolist():
+    for position in np.flatnonzero(rules.can_send).tolist():
         first_row = position * rules.bucket
         bounds = rules.offsets[first_row : first_row + rules.bucket + 1].tolist()
         lines[position] = tuple(tuple(switches[a:b]) for a, b in itertools.pairwise(bounds))

@@ -1,7 +1,5 @@
 """How a test's slots are divided into runs, each from a first boot."""
 
-import numpy as np
-
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.feasibility import time_span
 from qaoi_hil.chip import Traits
@@ -59,7 +57,7 @@ def _affordable_slots(bundle: Bundle, traits: Traits) -> int:
     by_naps = _DEFAULT_NAPS * nap_s / bundle.manifest.slot_s
     by_sends = _DEFAULT_SENDS[settings.radio] / max(bundle.manifest.predicted.tx_rate, 1e-9)
     rules = bundle.policy.rules
-    active_positions = int(np.count_nonzero(np.diff(rules.offsets[:: rules.bucket])))
+    active_positions = int(rules.can_send.sum())
     by_wake_ups = _DEFAULT_WAKE_UPS * rules.positions / max(active_positions, 1)
     if bundle.policy.layout.size > bundle.policy.layout.period:
         by_wake_ups = _DEFAULT_WAKE_UPS  # A node that must listen may wake in every slot.

@@ -8,8 +8,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from qaoi_offline.model import CalendarModel, Chain, Floats, Ints, Layout, Model, StationaryModel
+from qaoi_offline.model import CalendarModel, Layout, Model, StationaryModel
 from qaoi_offline.policy import Policy
+from qaoi_offline.simulation import state_path
 
 # A plan without dates is played at a present-day time, as it would be deployed.
 _PRESENT = datetime(2026, 7, 1, tzinfo=UTC)
@@ -39,7 +40,7 @@ class World:
         stationary = model if isinstance(model, StationaryModel) else fallback.model
         assert isinstance(stationary, StationaryModel)
         channel, query = (
-            _path(chain, rng.random(slots + 1))
+            state_path(chain, rng.random(slots + 1))
             for chain in (stationary.channel, stationary.queries)
         )
         loss, query_probability = stationary.loss[channel], stationary.is_query[query].astype(float)
@@ -113,9 +114,3 @@ def first_slot(policy: Policy) -> int:
     period = Layout.of(model.channel, model.queries, model.energy).period
     behind_s = max((_PRESENT - model.timeline.start).total_seconds(), 0)
     return math.ceil(behind_s / model.timeline.slot_s / period) * period
-
-
-def _path(chain: Chain, draws: Floats) -> Ints:
-    if chain.is_clocked:
-        return (chain.start + np.arange(len(draws))) % chain.size
-    return np.array(list(accumulate(draws[:-1].tolist(), chain.step, initial=chain.start)))

@@ -1,7 +1,9 @@
 """The policies that the optimum is compared with. All live on the same token budget."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +49,11 @@ def compare(policy: Policy) -> dict[str, Metrics | None]:
         except QaoiError as error:
             log.warning(f"the baseline {name!r} is left out: {error}")
     return results
+
+
+def summaries(results: Mapping[str, Metrics | None]) -> dict[str, Any]:
+    """The result of `compare`, for JSON."""
+    return {name: each and each.summary() for name, each in results.items()}
 
 
 def _on_calendar(model: CalendarModel, name: str) -> Floats:

@@ -1,6 +1,7 @@
 """The processes that a node lives in, as arrays. See docs/model.md for the order of events."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -69,12 +70,14 @@ class Chain:
             for column in (self.successors, self.probabilities)
         )
 
-    def step(self, state: int, uniform: float) -> int:
-        """The next state, given a draw from [0, 1)."""
-        edge, last = self.offsets[state], self.offsets[state + 1] - 1
-        while edge < last and (uniform := uniform - self.probabilities[edge]) >= 0:
-            edge += 1
-        return int(self.successors[edge])
+    def distributions(self) -> Iterator[Floats]:
+        """The chance of each state in slot 0, 1, and so on."""
+        chances: Floats = np.zeros(self.size)
+        chances[self.start] = 1
+        while True:
+            yield chances
+            flow = chances[self.sources] * self.probabilities
+            chances = np.bincount(self.successors, flow, self.size).astype(float)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qaoi_offline.errors import InputError
 from qaoi_offline.model import CalendarModel, Chain, Ints, Layout, Model
@@ -39,6 +40,11 @@ class Rules:
     @property
     def positions(self) -> int:
         return (len(self.offsets) - 1) // self.bucket
+
+    @property
+    def can_send(self) -> NDArray[np.bool_]:
+        """By position, whether any age and tokens lead to a send."""
+        return np.diff(self.offsets[:: self.bucket]) > 0
 
     def moved(self, targets: Ints, positions: int) -> "Rules":
         """Position p becomes `targets[p]`. Any other of the `positions` never sends."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +29,7 @@ COUNTER_SLOTS = 200
 def build_model(scenario: Scenario, slot_losses: Floats | None = None) -> Model:
     """A calendar's `slot_losses` may be passed in where they are already known."""
     tables = scenario.tables
-    energy = Energy(tables.energy.rate, tables.energy.bucket, tables.energy.refill == "steady")
+    energy = energy_of(scenario)
     if isinstance(tables.channel, kinds.ChainChannel):
         assert isinstance(tables.queries, kinds.ChainQueries)
         return StationaryModel(
@@ -50,6 +51,11 @@ def build_model(scenario: Scenario, slot_losses: Floats | None = None) -> Model:
     query_probability[0] = 0
     loss = contacts.slot_losses(scenario) if slot_losses is None else slot_losses
     return CalendarModel(scenario.timeline, energy, tables.policy.max_age, loss, query_probability)
+
+
+def energy_of(scenario: Scenario) -> Energy:
+    settings = scenario.tables.energy
+    return Energy(settings.rate, settings.bucket, settings.refill == "steady")
 
 
 def size_factors(
@@ -148,13 +154,9 @@ def _dated_queries(scenario: Scenario, queries: kinds.ChainQueries) -> Floats:
         "clock.horizon": len(probability),
     }
     limits.require_at_most(scenario, limits.MAX_QUERY_STEPS, "slots × query states", steps)
-    states: Floats = np.zeros(chain.size)
-    states[chain.start] = 1
-    for slot in range(len(probability)):
-        probability[slot] = states[is_query].sum()
-        flow = states[chain.sources] * chain.probabilities
-        states, before = np.bincount(chain.successors, flow, chain.size).astype(float), states
-        if slot % 64 == 0 and np.abs(states - before).sum() < 1e-14:
+    for slot, (now, then) in enumerate(islice(pairwise(chain.distributions()), len(probability))):
+        probability[slot] = now[is_query].sum()
+        if slot % 64 == 0 and np.abs(then - now).sum() < 1e-14:
             probability[slot:] = probability[slot]
             break
     return probability

@@ -50,7 +50,10 @@ def simulate(policy: Policy, slots: int, seed: int | Sequence[int] = 0) -> Trace
         loss = model.loss[positions]
         is_query = query_draws < model.query_probability[:slots]
     else:
-        channel, query = _path(model.channel, channel_draws), _path(model.queries, query_draws)
+        channel, query = (
+            state_path(model.channel, channel_draws),
+            state_path(model.queries, query_draws),
+        )
         positions = policy.layout.position(slot, channel, query)
         loss, is_query = model.loss[channel], model.is_query[query]
 
@@ -68,7 +71,8 @@ def simulate(policy: Policy, slots: int, seed: int | Sequence[int] = 0) -> Trace
     return Trace(age, tokens, sent, sent & gets_through, is_query)
 
 
-def _path(chain: Chain, draws: Floats) -> Ints:
+def state_path(chain: Chain, draws: Floats) -> Ints:
+    """The chain's state in each slot from its start, given a draw from [0, 1) for each."""
     return _walk(chain.offsets, chain.successors, chain.probabilities, chain.start, draws)
 
 

@@ -42,6 +42,7 @@ def command(output: Path | None, as_json: bool) -> None:
     """Solve, build, flash a virtual board and test it, for Iridium seen from a valley."""
     note("1/4 Solving a week of passes (the first run also compiles the solver)")
     from qaoi import build, compare, evaluate, load, solve
+    from qaoi_offline.baselines import summaries
 
     policy = solve(load(examples.path_of("iridium-valley"), {"clock.start": _START}))
     metrics, baselines = evaluate(policy), compare(policy)
@@ -55,7 +56,7 @@ def command(output: Path | None, as_json: bool) -> None:
         print_json(
             {
                 **metrics.summary(),
-                "baselines": {name: each and each.summary() for name, each in baselines.items()},
+                "baselines": summaries(baselines),
                 "table_bytes": bundle.manifest.table_bytes,
                 "hil": verdict and verdict.to_json(),
             }

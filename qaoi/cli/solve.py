@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 )
 def command(scenario: "Scenario", method: str, as_json: bool) -> None:
     """Find the optimal policy, and show what it achieves beside the baselines."""
-    from qaoi_offline.baselines import BASELINES, compare
+    from qaoi_offline.baselines import BASELINES, compare, summaries
     from qaoi_offline.metrics import evaluate
     from qaoi_offline.solver import solve
 
@@ -38,7 +38,7 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
                 "slot_s": float(scenario.timeline.slot_s),
                 "gap": policy.certificate.gap_slots,
                 "age_cap": policy.certificate.age_cap,
-                "baselines": {name: each and each.summary() for name, each in baselines.items()},
+                "baselines": summaries(baselines),
             }
         )
         return

@@ -19,7 +19,7 @@ from qaoi.report.thresholds import ThresholdMap
 from qaoi.report.timeline import Timeline
 from qaoi_codegen.build import bundle_files
 from qaoi_codegen.manifest import MANIFEST, Manifest
-from qaoi_offline.baselines import BASELINES, baseline, compare
+from qaoi_offline.baselines import BASELINES, baseline, compare, summaries
 from qaoi_offline.errors import InputError, log
 from qaoi_offline.metrics import PERCENTILES, Metrics, evaluate
 from qaoi_offline.model import CalendarModel
@@ -69,7 +69,7 @@ def report(scenario: Scenario, measurement: Measurement | None) -> tuple[str, di
     )
     summary = {
         **optimal.summary(),
-        "baselines": {name: each and each.summary() for name, each in baselines.items()},
+        "baselines": summaries(baselines),
         "table_bytes": manifest and manifest.table_bytes,
     }
     return page, summary

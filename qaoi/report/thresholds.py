@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from qaoi.report.drawing import QUERY_MARK, Canvas, patch_key, query_key
 from qaoi.time_axis import label_times, time_text
@@ -35,7 +34,7 @@ class ThresholdMap:
     def of_calendar(cls, policy: Policy, model: CalendarModel) -> "ThresholdMap":
         expected = np.cumsum(model.query_probability)
         stop = np.searchsorted(expected, _QUERIES_SHOWN - 1e-6)
-        can_send = _can_send(policy)
+        can_send = policy.rules.can_send
         active = np.flatnonzero(can_send if can_send.any() else model.loss < 1)
         slots = active[: max(int(np.searchsorted(active, stop)), 10)][-_MOST_COLUMNS:]
         first, last = (model.timeline.time_of(int(slot)) for slot in slots[[0, -1]])
@@ -82,7 +81,7 @@ class ThresholdMap:
                 for channel in range(layout.channel_states)
             }
 
-        can_send = _can_send(policy)
+        can_send = policy.rules.can_send
         titles = [title for title, row in panels.items() if can_send[row].any()] or [*panels][:1]
         shown = {title: panels[title] for title in titles[:_MOST_PANELS]}
         is_whole = len(shown) == len(titles) and len(labels) * len(panels) == layout.size
@@ -140,11 +139,6 @@ class ThresholdMap:
         axes.set_xticks(ticks + 0.5, [self.labels[tick] for tick in ticks])
         above = np.full(len(self.queries_before), 1.05)
         axes.plot(self.queries_before, above, transform=axes.get_xaxis_transform(), **QUERY_MARK)
-
-
-def _can_send(policy: Policy) -> NDArray[np.bool_]:
-    """By position, whether any age and tokens lead to a send."""
-    return np.diff(policy.rules.offsets[:: policy.rules.bucket]) > 0
 
 
 def _times(slots: Ints, slot_s: float) -> list[str]:
