@@ -45,6 +45,14 @@ def old_bundle(tmp_path):
     return Bundle.open(tmp_path / "old")
 
 
+def test_a_bundle_of_format_2_still_flashes_and_passes(hil, tmp_path):
+    with zipfile.ZipFile(ROOT / "tests" / "codegen" / "format-2-whole.zip") as archive:
+        archive.extractall(tmp_path / "old")
+    verdict = hil(tmp_path / "old", slots=3 * DAY, drift=0.01)
+    assert verdict.deliveries > 8
+    assert verdict.readings.arrived > 48
+
+
 def test_every_radio_is_played():
     assert PLAYED.keys() == RADIOS.keys()
 
