@@ -20,7 +20,7 @@ from qaoi_field.delivery import Delivery
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import by_modem
 from qaoi_node import message
-from qaoi_offline.policy import Policy
+from qaoi_offline.solver.policy import Policy
 
 MASK, LOSS = 35, [[35, 0.5], [70, 0.1]]
 TRUTH = {

@@ -20,8 +20,8 @@ from qaoi import examples
 from qaoi.cli.common import print_table
 from qaoi_codegen.bundle import Bundle
 from qaoi_hil.faults import Fault
-from qaoi_offline import battery
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site import battery
 
 DAY = 1440
 VALLEY = {

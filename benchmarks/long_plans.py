@@ -16,7 +16,7 @@ from timing import best_time_s
 import qaoi
 from qaoi_codegen.packing import pack
 from qaoi_codegen.table_file import table_file
-from qaoi_offline.processes import build_model
+from qaoi_offline.solver.processes import build_model
 from solver import START, example, in_own_process
 
 TOLERANCE = {**START, "policy.tolerance": 0.01}

@@ -18,7 +18,7 @@ from qaoi import examples
 from qaoi.cli.common import print_table
 from qaoi_codegen.bundle import Bundle
 from qaoi_hil.board import find_interpreter
-from qaoi_offline.radios import RADIOS
+from qaoi_offline.site.radios import RADIOS
 
 FAKES = Path(__file__).parent.parent / "tests" / "node" / "on_board"
 START = {"clock.start": "2026-07-24T00:00:00Z"}

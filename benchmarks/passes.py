@@ -17,10 +17,10 @@ from timing import best_time_s
 
 import qaoi
 from qaoi import examples
-from qaoi_offline.contacts import find_passes, slot_losses, slot_losses_for_sites
-from qaoi_offline.orbits.reading import read_elements
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.site.contacts import find_passes, slot_losses, slot_losses_for_sites
+from qaoi_offline.site.orbits.reading import read_elements
+from qaoi_offline.site.scenario import Scenario
 
 LATITUDE, LONGITUDE = 61, 7
 SITES = 100

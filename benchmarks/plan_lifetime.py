@@ -16,7 +16,7 @@ from statistics import mean
 
 import qaoi
 from qaoi import examples
-from qaoi_offline.policy import Policy
+from qaoi_offline.solver.policy import Policy
 
 TRUTH, START, HORIZON = "2026-07-24", "2026-07-22", "4d"
 # The constellation, the date of the plan's elements, and its file then and in the truth.

@@ -12,9 +12,9 @@ from scipy import sparse
 from timing import time_s
 
 import qaoi
-from qaoi_offline.stationary.model import StationaryModel
-from qaoi_offline.stationary.textbook.flat import FlatProcess
-from qaoi_offline.stationary.textbook.joint import JointStates
+from qaoi_offline.solver.stationary.model import StationaryModel
+from qaoi_offline.solver.stationary.textbook.flat import FlatProcess
+from qaoi_offline.solver.stationary.textbook.joint import JointStates
 
 # Value iteration and modified policy iteration, the fastest of each library first.
 METHODS = {

@@ -12,7 +12,7 @@ from qaoi_flash import connect, flash, read_status
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
 from qaoi_hil.hardware.radios import PLAYED
 from qaoi_hil.world import lengths
-from qaoi_offline.radios import RADIOS
+from qaoi_offline.site.radios import RADIOS
 from support import ROOT, run_qaoi
 
 DAY = 1440

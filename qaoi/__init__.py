@@ -14,34 +14,34 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qaoi_codegen.build import build
     from qaoi_field.message import Message, Reading, decode
-    from qaoi_offline.baselines import compare
-    from qaoi_offline.errors import CheckFailed, InputError, QaoiError
-    from qaoi_offline.finite_horizon import Episode
-    from qaoi_offline.metrics import Metrics
-    from qaoi_offline.policy import Policy, evaluate
-    from qaoi_offline.scenario import Scenario, load
-    from qaoi_offline.simulation import simulate
-    from qaoi_offline.solver import solve
-    from qaoi_offline.stationary.since_query import age_by_slots_since_query
+    from qaoi_offline.base.errors import CheckFailed, InputError, QaoiError
+    from qaoi_offline.site.scenario import Scenario, load
+    from qaoi_offline.solver.baselines import compare
+    from qaoi_offline.solver.finite_horizon import Episode
+    from qaoi_offline.solver.metrics import Metrics
+    from qaoi_offline.solver.policy import Policy, evaluate
+    from qaoi_offline.solver.simulation import simulate
+    from qaoi_offline.solver.solve import solve
+    from qaoi_offline.solver.stationary.since_query import age_by_slots_since_query
 
 _MODULES = {
-    "CheckFailed": "qaoi_offline.errors",
-    "Episode": "qaoi_offline.finite_horizon",
-    "InputError": "qaoi_offline.errors",
+    "CheckFailed": "qaoi_offline.base.errors",
+    "Episode": "qaoi_offline.solver.finite_horizon",
+    "InputError": "qaoi_offline.base.errors",
     "Message": "qaoi_field.message",
-    "Metrics": "qaoi_offline.metrics",
-    "Policy": "qaoi_offline.policy",
-    "QaoiError": "qaoi_offline.errors",
+    "Metrics": "qaoi_offline.solver.metrics",
+    "Policy": "qaoi_offline.solver.policy",
+    "QaoiError": "qaoi_offline.base.errors",
     "Reading": "qaoi_field.message",
-    "Scenario": "qaoi_offline.scenario",
-    "age_by_slots_since_query": "qaoi_offline.stationary.since_query",
+    "Scenario": "qaoi_offline.site.scenario",
+    "age_by_slots_since_query": "qaoi_offline.solver.stationary.since_query",
     "build": "qaoi_codegen.build",
-    "compare": "qaoi_offline.baselines",
+    "compare": "qaoi_offline.solver.baselines",
     "decode": "qaoi_field.message",
-    "evaluate": "qaoi_offline.policy",
-    "load": "qaoi_offline.scenario",
-    "simulate": "qaoi_offline.simulation",
-    "solve": "qaoi_offline.solver",
+    "evaluate": "qaoi_offline.solver.policy",
+    "load": "qaoi_offline.site.scenario",
+    "simulate": "qaoi_offline.solver.simulation",
+    "solve": "qaoi_offline.solver.solve",
 }
 
 __all__ = [

@@ -6,22 +6,22 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from qaoi_field.airtime import Airtime, airtime
-from qaoi_offline.baselines import best_baseline, compare, summaries
-from qaoi_offline.battery import (
+from qaoi_offline.base.errors import log
+from qaoi_offline.base.progress import stage
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.site.battery import (
     BatteryEstimate,
     estimate,
     lasting_share,
     warn_if_the_modem_is_left_out,
 )
-from qaoi_offline.contacts import OrbitNotes, orbit_notes
-from qaoi_offline.errors import log
-from qaoi_offline.fallback import outlook
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.policy import Policy
-from qaoi_offline.progress import stage
-from qaoi_offline.text.units import format_seconds
-from qaoi_offline.thrift import Thrift, thrift
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
+from qaoi_offline.solver.baselines import best_baseline, compare, summaries
+from qaoi_offline.solver.fallback import outlook
+from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.thrift import Thrift, thrift
 
 if TYPE_CHECKING:
     from qaoi_codegen.manifest import Manifest

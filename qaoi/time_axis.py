@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
 
 _UNITS_S = {"d": 86400, "h": 3600, "min": 60}
 _ROUND_TIMES_S = (

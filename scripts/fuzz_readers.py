@@ -21,16 +21,16 @@ with atheris.instrument_imports(include=["qaoi_offline", "qaoi_field", "qaoi"]):
     from orbit_support import FLOCK, as_csv, as_kvn, as_xml, calendar
     from qaoi.explore.site_columns import read_site_table, site_values
     from qaoi_field.logs import read_logs
-    from qaoi_offline.contacts.window_list import read_windows
-    from qaoi_offline.errors import InputError
-    from qaoi_offline.orbits.histories import histories_of
-    from qaoi_offline.orbits.reading import read_elements
-    from qaoi_offline.scenario import from_document, load
-    from qaoi_offline.scenario.document import parse_document
-    from qaoi_offline.text.files import InputFile
-    from qaoi_offline.text.headings import SEXAGESIMAL, SIDES, UNIT_WORDS
-    from qaoi_offline.text.skyline import read_skyline
-    from qaoi_offline.text.zones import ZONE_WORDS
+    from qaoi_offline.base.errors import InputError
+    from qaoi_offline.base.files import InputFile
+    from qaoi_offline.inputs.headings import SEXAGESIMAL, SIDES, UNIT_WORDS
+    from qaoi_offline.inputs.skyline import read_skyline
+    from qaoi_offline.inputs.zones import ZONE_WORDS
+    from qaoi_offline.site.contacts.window_list import read_windows
+    from qaoi_offline.site.orbits.histories import histories_of
+    from qaoi_offline.site.orbits.reading import read_elements
+    from qaoi_offline.site.scenario import from_document, load
+    from qaoi_offline.site.scenario.document import parse_document
 
 WINDOWS = calendar({"kind": "windows", "file": "input.txt"}).settings.channel
 ORBIT = load(SAMPLES / "orbit.toml")

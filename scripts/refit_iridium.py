@@ -1,8 +1,8 @@
 """Fit the built-in Iridium again: python scripts/refit_iridium.py FILE FILE...
 
 Give element files that span several years, the newest of today. This adds
-`qaoi_offline/orbits/iridium-DATE.toml`, which becomes the default. Keep the earlier fits, since
-bundles name them. `benchmarks/station_keeping.py` shows how well such fits last.
+`qaoi_offline/site/orbits/iridium-DATE.toml`, which becomes the default. Keep the earlier fits,
+since bundles name them. `benchmarks/station_keeping.py` shows how well such fits last.
 """
 
 import argparse
@@ -11,10 +11,10 @@ from pathlib import Path
 
 import tomli_w
 
-from qaoi_offline.orbits.built_in import EvenFleet
-from qaoi_offline.orbits.fits import fit_path
-from qaoi_offline.orbits.reading import read_elements
-from qaoi_offline.text.files import InputFile, write_atomically
+from qaoi_offline.base.files import InputFile, write_atomically
+from qaoi_offline.site.orbits.built_in import EvenFleet
+from qaoi_offline.site.orbits.fits import fit_path
+from qaoi_offline.site.orbits.reading import read_elements
 
 SATELLITES_PER_PLANE = 11
 HEADER = """\

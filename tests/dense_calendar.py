@@ -8,8 +8,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 import qaoi
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.energy import Energy
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.energy import Energy
 from support import REFERENCE
 
 

@@ -11,8 +11,8 @@ from click.testing import CliRunner
 
 from qaoi.cli import main
 from qaoi_field.delivery import Delivery
-from qaoi_offline.processes import build_model
-from qaoi_offline.simulation import simulate
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.simulation import simulate
 from support import ROOT
 
 LOGS = ROOT.parent / "shared" / "field"

@@ -10,8 +10,8 @@ from sgp4 import exporter, omm
 from sgp4.api import Satrec
 from skyfield.api import EarthSatellite, load, wgs84
 
-from qaoi_offline.scenario import from_document
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.site.scenario import from_document
 
 START = datetime(2026, 3, 10, tzinfo=UTC)
 TIMESCALE = load.timescale()

@@ -2,7 +2,7 @@
 
 from hypothesis import strategies as st
 
-from qaoi_offline.scenario import from_document
+from qaoi_offline.site.scenario import from_document
 
 probabilities = st.sampled_from([0.2, 0.0, 1.0, 0.5, 0.7, 0.9])
 

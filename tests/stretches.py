@@ -1,8 +1,8 @@
 """The solver's forward pass from any state, to see how a plan treats a node that is off course."""
 
-from qaoi_offline.calendar.evaluation import Stretch, visits
-from qaoi_offline.calendar.steps import Timetable
-from qaoi_offline.metrics import Metrics
+from qaoi_offline.solver.calendar.evaluation import Stretch, visits
+from qaoi_offline.solver.calendar.steps import Timetable
+from qaoi_offline.solver.metrics import Metrics
 
 
 def evaluate_stretch(policy, first, slots, age, tokens):

@@ -7,8 +7,8 @@ import pytest
 import qaoi
 from qaoi_codegen.build import bundle_files
 from qaoi_codegen.folder import write_folder
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import refuse_foreign, write_atomically
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import refuse_foreign, write_atomically
 from support import REFERENCE
 
 

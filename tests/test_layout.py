@@ -67,7 +67,8 @@ def test_compiled_code_is_cached_for_the_user_where_the_install_is_read_only(tmp
     install.mkdir()
     (install / "__pycache__").touch()  # Unlike permissions, this stops root too.
     (install / "kernel.py").write_text(
-        "from qaoi_offline.compiled import compiled\n@compiled\ndef double(x):\n    return 2 * x\n"
+        "from qaoi_offline.base.compiled import compiled\n"
+        "@compiled\ndef double(x):\n    return 2 * x\n"
     )
     script = "from kernel import double; print(double(2), len(double.stats.cache_hits))"
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
@@ -80,7 +81,7 @@ def test_compiled_code_is_cached_for_the_user_where_the_install_is_read_only(tmp
 
 def test_a_cached_kernel_notices_a_constant_that_it_imports(tmp_path):
     (tmp_path / "kernel.py").write_text(
-        "from factor import FACTOR\nfrom qaoi_offline.compiled import compiled\n"
+        "from factor import FACTOR\nfrom qaoi_offline.base.compiled import compiled\n"
         "@compiled\ndef scaled(x):\n    return FACTOR * x\n"
     )
     command = [sys.executable, "-B", "-c", "from kernel import scaled; print(scaled(2))"]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_offline.fallback import Fallback
-from qaoi_offline.model import Layout
-from qaoi_offline.policy import Certificate, Policy, Rules
-from qaoi_offline.processes import restore_model
-from qaoi_offline.query_rhythm import Rhythm
-from qaoi_offline.scenario import Scenario
+from qaoi_offline.site.query_rhythm import Rhythm
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.fallback import Fallback
+from qaoi_offline.solver.model import Layout
+from qaoi_offline.solver.policy import Certificate, Policy, Rules
+from qaoi_offline.solver.processes import restore_model
 
 # Years of losses would take megabytes. In steps, one is off by 0.00002 at most.
 _MOST_EXACT_LOSSES, _LOSS_STEPS = 100_000, 50_000

@@ -22,10 +22,10 @@ from qaoi_codegen.modules import Module, firmware_modules, listing, plan_modules
 from qaoi_codegen.packing import pack, page_cycle
 from qaoi_codegen.safeguards import safeguards_for
 from qaoi_codegen.table_file import table_file
-from qaoi_offline.fallback import fallback_for, outlook
-from qaoi_offline.policy import Policy, evaluate
-from qaoi_offline.progress import stage
-from qaoi_offline.scenario.portable import store_scenario
+from qaoi_offline.base.progress import stage
+from qaoi_offline.site.scenario.portable import store_scenario
+from qaoi_offline.solver.fallback import fallback_for, outlook
+from qaoi_offline.solver.policy import Policy, evaluate
 
 _FALLBACK_SPAN = 120  # It is seldom used, so it gets a small buffer.
 

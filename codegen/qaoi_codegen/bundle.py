@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from qaoi_codegen.manifest import MANIFEST, Manifest, damaged, digest
 
 if TYPE_CHECKING:
-    from qaoi_offline.fallback import Fallback
-    from qaoi_offline.policy import Policy
+    from qaoi_offline.solver.fallback import Fallback
+    from qaoi_offline.solver.policy import Policy
 
 SOURCE_FOLDER, COMPILED_FOLDER = "source/", "compiled/"
 SCENARIO_FILE, POLICY_FILE, FALLBACK_FILE = "scenario.toml", "policy.npz", "fallback.npz"
@@ -83,7 +83,7 @@ class Bundle:
     def policy(self) -> "Policy":
         """The solver's policy. It owes nothing to the tables, so it can judge them."""
         from qaoi_codegen import archive
-        from qaoi_offline.scenario.portable import restore_scenario
+        from qaoi_offline.site.scenario.portable import restore_scenario
 
         scenario = restore_scenario(self.folder, self._files)
         return archive.restore_policy(scenario, self._files[POLICY_FILE])

@@ -7,10 +7,10 @@ import numpy as np
 from qaoi_codegen.packing import MAX_SWITCH_AGE
 from qaoi_codegen.table_file import TableFile
 from qaoi_node.table import Table
-from qaoi_offline.arrays import Ints
-from qaoi_offline.errors import CheckFailed
-from qaoi_offline.policy import Rules
-from qaoi_offline.progress import stage
+from qaoi_offline.base.arrays import Ints
+from qaoi_offline.base.errors import CheckFailed
+from qaoi_offline.base.progress import stage
+from qaoi_offline.solver.policy import Rules
 
 OLDEST_AGE = MAX_SWITCH_AGE + 1
 

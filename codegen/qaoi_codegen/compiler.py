@@ -7,7 +7,7 @@ from pathlib import Path
 
 import mpy_cross
 
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 
 
 # A fleet's bundles share the firmware, and often the fallback.

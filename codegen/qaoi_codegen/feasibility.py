@@ -1,8 +1,8 @@
 """Whether a node with the chosen radio can follow a policy."""
 
-from qaoi_offline.policy import Policy
-from qaoi_offline.radios import RADIOS, RadioKind
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.site.radios import RADIOS, RadioKind
+from qaoi_offline.solver.policy import Policy
 
 
 def check_deployable(policy: Policy) -> None:

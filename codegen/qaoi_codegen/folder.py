@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from qaoi_codegen.manifest import MANIFEST, Manifest, digest
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.text.files import sync_folder, write_synced
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.files import sync_folder, write_synced
 
 # What file managers leave in any folder that they show.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
 
 FORMAT = 2
 """What a build writes. A bundle brings its own firmware, so only the host reads older formats."""

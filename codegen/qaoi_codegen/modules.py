@@ -16,12 +16,12 @@ from qaoi_codegen.compiler import compile_module
 from qaoi_codegen.manifest import FORMAT, PROBE_EVERY, Safeguards
 from qaoi_codegen.packing import line_at
 from qaoi_codegen.table_file import TableFile
-from qaoi_offline.policy import Policy
-from qaoi_offline.query_rhythm import Rhythm
-from qaoi_offline.radios import RADIOS
-from qaoi_offline.scenario.node import NodeSettings
-from qaoi_offline.scenario.schema import UNIX_EPOCH
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.query_rhythm import Rhythm
+from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.site.scenario.node import NodeSettings
+from qaoi_offline.site.scenario.schema import UNIX_EPOCH
+from qaoi_offline.solver.policy import Policy
 
 PLAN_COPIES = ("qaoi_plan", "qaoi_spare")
 # Modules that go on a board only with this key of [node].

@@ -8,9 +8,9 @@ import math
 from scipy.optimize import brentq
 
 from qaoi_codegen.manifest import Doubt, Safeguards
-from qaoi_offline.battery import DAY_S, Battery
-from qaoi_offline.fallback import spacing_slots
-from qaoi_offline.policy import Policy
+from qaoi_offline.site.battery import DAY_S, Battery
+from qaoi_offline.solver.fallback import spacing_slots
+from qaoi_offline.solver.policy import Policy
 
 _NO_DOUBT = Doubt(miss=0, hit=0, limit=0)
 # Under a sky that is this open, no moment is much worse than another.

@@ -14,8 +14,8 @@ from qaoi.plot_style import INK, POLICY_COLOURS, render, styled
 from qaoi.report.ages import Run
 from qaoi.report.drawing import PASS_COLOUR, patch_key
 from qaoi.time_axis import label_times
-from qaoi_offline.baselines import baseline, best_baseline
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.solver.baselines import baseline, best_baseline
 
 SLOTS_SHOWN, QUERIES_SHOWN = 90, 6
 

@@ -12,11 +12,11 @@ from qaoi_field.fit import CONFIDENCE, Estimate, Fit, fit
 from qaoi_field.links import links_at
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import Traffic
-from qaoi_offline.errors import InputError
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import OrbitChannel
-from qaoi_offline.solver import solve
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import OrbitChannel
+from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.solve import solve
 
 Verdict = Literal["differs", "agrees", "too_short", "unknown"]
 

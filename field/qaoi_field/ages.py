@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from qaoi_field.traffic import Traffic
-from qaoi_offline.arrays import Floats, Ints
-from qaoi_offline.contacts import schedule_probabilities
-from qaoi_offline.errors import InputError
-from qaoi_offline.metrics import PERCENTILES
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import ScheduleQueries
-from qaoi_offline.scenario.stationary import PeriodicQueries
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.contacts import schedule_probabilities
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import ScheduleQueries
+from qaoi_offline.site.scenario.stationary import PeriodicQueries
+from qaoi_offline.solver.metrics import PERCENTILES
 
 MAX_SLOTS = 20_000_000
 _SILENT_GAPS = 4  # A silent spell lasts this many times the mean gap, or more.

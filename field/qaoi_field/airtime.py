@@ -6,10 +6,10 @@ from typing import Any
 
 from qaoi_field.delivery import CREDIT_BYTES, credits_for
 from qaoi_node import message as layout
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.node import MAX_CREDITS
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.node import MAX_CREDITS
+from qaoi_offline.solver.metrics import Metrics
 
 DAYS_A_MONTH = 365.25 / 12  # As in a rate of "250/month".
 _FRESH_HEAD_BYTES = layout.HEADER_BYTES + 1

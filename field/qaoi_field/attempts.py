@@ -13,8 +13,8 @@ from qaoi_field.message import Message
 from qaoi_field.plans import Plan
 from qaoi_field.replay import OFF_PLAN, Gap, replay, table_sends
 from qaoi_field.traffic import Traffic
-from qaoi_offline.arrays import Flags, Floats, Ints
-from qaoi_offline.progress import stage
+from qaoi_offline.base.arrays import Flags, Floats, Ints
+from qaoi_offline.base.progress import stage
 
 MAX_ATTEMPTS = 20_000
 """Only the newest are fitted."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qaoi_field.fit import Fit
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
 
 _SPANS_S = (600.0, np.inf)
 _LEAST_SCORE = 3.0  # In standard deviations: about one false alarm in 400 logs.

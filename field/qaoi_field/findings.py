@@ -10,8 +10,8 @@ from qaoi_field.attempts import counted
 from qaoi_field.fit import Estimate
 from qaoi_field.review import ModemReview, Promise, Review
 from qaoi_field.traffic import counts, describe_counts
-from qaoi_offline.metrics import PERCENTILES, AgeDistribution
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.solver.metrics import PERCENTILES, AgeDistribution
 
 _SILENCES_NAMED = 3
 _USUAL_DELAY_S = 60  # A session and its way to the provider.

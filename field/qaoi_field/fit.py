@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qaoi_field.attempts import Attempts
-from qaoi_offline.arrays import Flags, Floats, Ints
+from qaoi_offline.base.arrays import Flags, Floats, Ints
 
 CONFIDENCE = 0.9
 _STEP_DEGREES = 0.5

@@ -6,11 +6,11 @@ import numpy as np
 
 from qaoi_field.ages import moment
 from qaoi_field.plans import Plan, covering
-from qaoi_offline.arrays import Floats, Ints
-from qaoi_offline.contacts import sky_view, slot_losses
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import OrbitChannel, WindowsChannel
-from qaoi_offline.scenario.stationary import ConstantChannel
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.site.contacts import sky_view, slot_losses
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import OrbitChannel, WindowsChannel
+from qaoi_offline.site.scenario.stationary import ConstantChannel
 
 NO_LINK = -1.0
 _MOMENTS_AT_ONCE = 2000

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from qaoi_node import message as layout
-from qaoi_offline.errors import InputError
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.timeline import iso_utc
 
 FLAGS = {
     "fallback": layout.FALLBACK,

@@ -9,15 +9,15 @@ from typing import Any
 
 from qaoi_codegen.bundle import Bundle
 from qaoi_field.traffic import Traffic
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.fallback import Fallback, fallback_for
-from qaoi_offline.policy import Policy
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import OrbitChannel
-from qaoi_offline.scenario.schema import UNIX_EPOCH
-from qaoi_offline.scenario.stationary import PeriodicQueries
-from qaoi_offline.solver import solve
-from qaoi_offline.text.units import YEAR_S
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.units import YEAR_S
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import OrbitChannel
+from qaoi_offline.site.scenario.schema import UNIX_EPOCH
+from qaoi_offline.site.scenario.stationary import PeriodicQueries
+from qaoi_offline.solver.fallback import Fallback, fallback_for
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.solve import solve
 
 # Plans that are only compared need no more than this, which is five weeks of minutes.
 _OUTLOOK_SLOTS = 50_000

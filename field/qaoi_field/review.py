@@ -16,11 +16,11 @@ from qaoi_field.attempts import counted
 from qaoi_field.message import FLAGS
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import Traffic, counts
-from qaoi_offline.errors import QaoiError, log
-from qaoi_offline.metrics import PERCENTILES, AgeDistribution
-from qaoi_offline.policy import Policy
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import QaoiError, log
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.metrics import PERCENTILES, AgeDistribution
+from qaoi_offline.solver.policy import Policy
 
 _DAY_S = 86400
 

@@ -7,7 +7,7 @@ from datetime import UTC
 from pathlib import Path
 
 from qaoi_field.delivery import Delivery, credits_for
-from qaoi_offline.text.files import refuse_foreign, write_atomically
+from qaoi_offline.base.files import refuse_foreign, write_atomically
 
 _HEADINGS = (
     "Date Time (UTC),Device,Direction,Payload,Approx Lat/Lng,Payload (Text),Length (Bytes),Credits"

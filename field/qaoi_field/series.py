@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 
 from qaoi_field.traffic import Received, Traffic
 from qaoi_node.message import MAX_BYTES
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 # A guessed time, mended by its message's arrival, is late by no more than an attempt lasts.
 _MENDING_ERROR = timedelta(minutes=3)

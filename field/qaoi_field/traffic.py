@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 from qaoi_field.delivery import Delivery, Entry, LoggedAttempt, credits_for
 from qaoi_field.message import FLAGS, Message, decode
-from qaoi_offline.errors import InputError
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.timeline import iso_utc
 
 Kind = Literal["qaoi", "foreign", "duplicate", "empty", "downlink", "damaged"]
 KINDS: tuple[Kind, ...] = ("qaoi", "foreign", "duplicate", "empty", "downlink", "damaged")

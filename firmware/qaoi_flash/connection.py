@@ -13,7 +13,7 @@ from mpremote.transport_serial import SerialTransport
 from serial import SerialException, SerialTimeoutException
 
 from qaoi_flash.ports import find_port, why_closed
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 
 ANSWER_TIMEOUT_S = 10.0
 OWN_WATCHDOG = (

@@ -13,9 +13,9 @@ from qaoi_flash.connection import OWN_WATCHDOG, Connection, connect
 from qaoi_flash.install import Progress, backup_name, install, install_main
 from qaoi_flash.survey import MAIN, MainScript, Survey, call, survey
 from qaoi_flash.update import Update, plan_update
-from qaoi_offline.errors import CheckFailed, InputError
-from qaoi_offline.radios import RADIOS
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import CheckFailed, InputError
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.radios import RADIOS
 
 OwnMain = Literal["refuse", "keep", "replace"]
 

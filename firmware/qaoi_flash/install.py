@@ -17,7 +17,7 @@ from qaoi_flash.update import (
     new_folders,
     unused,
 )
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 
 Progress = Callable[[int, int], None]
 

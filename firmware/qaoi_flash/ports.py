@@ -6,7 +6,7 @@ import os
 import serial
 from serial.tools import list_ports
 
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 
 # FTDI is left out on purpose: it makes the RockBLOCK's USB cable.
 _BOARD_VENDORS = {

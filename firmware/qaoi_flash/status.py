@@ -8,8 +8,8 @@ from mpremote.transport import TransportExecError
 
 from qaoi_flash.connection import Connection, connect, explain
 from qaoi_flash.survey import MAIN, MainScript, Survey, call, survey
-from qaoi_offline.errors import CheckFailed
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import CheckFailed
+from qaoi_offline.base.timeline import iso_utc
 
 
 def read_status(port: str | None = None, wait_s: float = 0.0) -> dict[str, Any]:

@@ -5,9 +5,9 @@ from random import Random
 
 from qaoi_codegen.bundle import Bundle
 from qaoi_hil.hardware.chip import Traits
-from qaoi_offline.policy import Policy
-from qaoi_offline.radios import RADIOS
-from qaoi_offline.scenario.node import NodeSettings
+from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.site.scenario.node import NodeSettings
+from qaoi_offline.solver.policy import Policy
 
 _FAILURES_KEPT = 5
 

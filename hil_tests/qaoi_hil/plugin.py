@@ -11,7 +11,7 @@ import pytest
 if TYPE_CHECKING:
     from qaoi_codegen.bundle import Bundle
     from qaoi_hil.verdict import Verdict
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 
 @pytest.hookimpl(trylast=True)
@@ -37,8 +37,8 @@ def hil(
     from qaoi_flash import flash
     from qaoi_hil.board import NoInterpreter
     from qaoi_hil.runner import run
-    from qaoi_offline.scenario import Scenario, load
-    from qaoi_offline.solver import solve
+    from qaoi_offline.site.scenario import Scenario, load
+    from qaoi_offline.solver.solve import solve
 
     port = request.config.getoption("--port")
     if port and hasattr(request.config, "workerinput"):

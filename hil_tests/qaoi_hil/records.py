@@ -9,8 +9,8 @@ from pathlib import Path
 from qaoi_field.delivery import Delivery
 from qaoi_field.rock7 import write_export
 from qaoi_hil.rig import Rig
-from qaoi_offline.text.files import refuse_foreign, write_atomically
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.files import refuse_foreign, write_atomically
+from qaoi_offline.base.timeline import iso_utc
 
 _HEADER = "run,slot,time,loss,query,age,tokens,sent,delivered,fallback,faults"
 _MODEM_NAME = "RockBLOCK 0"

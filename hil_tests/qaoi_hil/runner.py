@@ -29,8 +29,8 @@ from qaoi_hil.world.draws import World
 from qaoi_hil.world.lengths import room_slots, stretches
 from qaoi_hil.world.run import Run
 from qaoi_hil.world.truth import under_truth
-from qaoi_offline.errors import CheckFailed, InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import CheckFailed, InputError
+from qaoi_offline.base.files import InputFile
 
 Progress = Callable[[int, int], None]
 

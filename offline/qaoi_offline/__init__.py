@@ -1,1 +1,1 @@
-"""Scenario -> processes -> optimal policy -> exact metrics."""
+"""Planning, in layers that each import only those before: base, inputs, site and solver."""

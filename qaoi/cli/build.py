@@ -16,13 +16,13 @@ from qaoi.cli.common import (
 )
 from qaoi.cli.fleet import build_sites
 from qaoi.cli.workers import workers_options
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.progress import stage
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.progress import stage
 
 if TYPE_CHECKING:
     from qaoi.explore.tasks import Workers
     from qaoi_codegen.manifest import Manifest
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 
 @qaoi_command
@@ -72,7 +72,7 @@ def _build_one(scenario: "Scenario", output: Path, as_json: bool) -> None:
     from qaoi.appraisal import Appraisal
     from qaoi_codegen.build import build
     from qaoi_codegen.folder import bundle_to_replace
-    from qaoi_offline.solver import solve
+    from qaoi_offline.solver.solve import solve
 
     previous = bundle_to_replace(output)
     policy = solve(scenario)
@@ -110,7 +110,7 @@ def _print_outcome(folder: Path, manifest: "Manifest", previous: "Manifest | Non
 
 
 def _facts(manifest: "Manifest") -> dict[str, str]:
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
 
     has_passes = manifest.passes is not None and manifest.scenario["channel"]["kind"] != "constant"
     attempts_per_day = manifest.predicted.tx_rate * 86400 / manifest.slot_s

@@ -17,12 +17,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 from qaoi.cli.progress import SlowStages
-from qaoi_offline.errors import InputError, QaoiError, log
-from qaoi_offline.progress import watched_by
-from qaoi_offline.text.files import as_typed
+from qaoi_offline.base.errors import InputError, QaoiError, log
+from qaoi_offline.base.files import as_typed
+from qaoi_offline.base.progress import watched_by
 
 if TYPE_CHECKING:
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 Callback = Callable[..., None]
 PATH = click.Path(path_type=Path)
@@ -133,7 +133,7 @@ def scenario_argument(callback: Callback, or_bundle: bool = False) -> Callback:
 def _load(
     path: Path, settings: Sequence[str], elements: Sequence[Path], start: str | None
 ) -> "Scenario":
-    from qaoi_offline.scenario import load, parse_value
+    from qaoi_offline.site.scenario import load, parse_value
 
     values: dict[str, Any] = {}
     for setting in settings:
@@ -205,6 +205,6 @@ def note(message: str) -> None:
 
 def format_age(age_slots: float, slot_s: float) -> str:
     """An age for people: in slots, and as time."""
-    from qaoi_offline.text.units import format_seconds
+    from qaoi_offline.base.units import format_seconds
 
     return f"{age_slots:.2f} slots ({format_seconds(age_slots * slot_s)})"

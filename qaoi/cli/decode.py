@@ -14,7 +14,7 @@ from qaoi.cli.common import (
     qaoi_command,
     warn_if_misnamed,
 )
-from qaoi_offline.errors import InputError, log
+from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
     from qaoi_field.series import ReadingFormat, Sample
@@ -112,7 +112,7 @@ def _check_sizes(reading_format: "ReadingFormat", samples: Sequence["Sample"]) -
 
 def _write(path: Path, samples: Sequence["Sample"], layout: "ReadingFormat | None") -> None:
     from qaoi.explore.spreadsheet import write_csv
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
 
     def row(sample: "Sample") -> dict[str, str | None]:
         values = (layout.values(sample.reading) if layout else None) or {}

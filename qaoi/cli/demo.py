@@ -18,14 +18,14 @@ from qaoi.cli.common import (
     print_table,
     qaoi_command,
 )
-from qaoi_offline.errors import log
-from qaoi_offline.progress import stage
+from qaoi_offline.base.errors import log
+from qaoi_offline.base.progress import stage
 
 if TYPE_CHECKING:
     from qaoi.appraisal import Appraisal
     from qaoi_codegen.bundle import Bundle
     from qaoi_hil import Verdict
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 # A fixed year gives everyone the same figures. A plain radio is played far faster than a modem.
 _SETTINGS = {"clock.start": "2026-07-24T00:00:00Z", "clock.horizon": "1y", "node": None}
@@ -40,7 +40,7 @@ _LABELS = {
 
 
 def demo_scenario() -> "Scenario":
-    from qaoi_offline.scenario import load
+    from qaoi_offline.site.scenario import load
 
     return load(examples.path_of("river-gauge"), _SETTINGS)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from qaoi.cli.common import PATH, format_age, print_json, print_table, qaoi_command
-from qaoi_offline.errors import CheckFailed, log
+from qaoi_offline.base.errors import CheckFailed, log
 
 
 @qaoi_command
@@ -19,8 +19,8 @@ def command(plan: Path, elements: Path, as_json: bool) -> None:
     """
     from qaoi.explore.drift import HOLDS_WITHIN, measure_drift
     from qaoi_codegen.bundle import SCENARIO_FILE, Bundle
-    from qaoi_offline.scenario import load
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
+    from qaoi_offline.site.scenario import load
 
     bundle = Bundle.open(plan) if plan.is_dir() else None
     drift = measure_drift(load(plan / SCENARIO_FILE if bundle else plan), elements)

@@ -19,13 +19,13 @@ from qaoi.cli.common import (
     warn_if_misnamed,
 )
 from qaoi.cli.decode import day_first_option
-from qaoi_offline.errors import InputError, log
+from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
     from qaoi_codegen.bundle import Bundle
     from qaoi_field.review import ModemReview, Review
     from qaoi_field.traffic import Traffic
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 _MODEMS_NAMED = 8
 
@@ -57,7 +57,7 @@ def command(
     from qaoi_field.logs import read_logs
     from qaoi_field.review import Review
     from qaoi_field.traffic import by_modem
-    from qaoi_offline.text.files import refuse_foreign, write_atomically
+    from qaoi_offline.base.files import refuse_foreign, write_atomically
 
     if output:
         from qaoi.report.field_page import field_page
@@ -85,7 +85,7 @@ def command(
 
 
 def _moment(option: str, text: str | None) -> datetime | None:
-    from qaoi_offline.text.dates import parse_moment
+    from qaoi_offline.inputs.dates import parse_moment
 
     if text is None:
         return None
@@ -111,7 +111,7 @@ def _chosen(traffic: list["Traffic"], modem: str | None) -> list["Traffic"]:
 def _timed(
     name: str, traffic: Sequence["Traffic"], since: datetime | None, until: datetime | None
 ) -> list["Traffic"]:
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
 
     times = [time for each in traffic for time in each.times]
     if not times:
@@ -135,8 +135,8 @@ def _timed(
 def _print_modem(modem: "ModemReview", review: "Review", name: str) -> None:
     from qaoi_field import findings
     from qaoi_field.fit import CONFIDENCE
-    from qaoi_offline.metrics import PERCENTILES
-    from qaoi_offline.text.units import format_seconds
+    from qaoi_offline.base.units import format_seconds
+    from qaoi_offline.solver.metrics import PERCENTILES
 
     slot_s, advice = review.slot_s, modem.advice
     click.echo(f"{modem.traffic.modem or name}: {findings.span(modem)}")

@@ -8,7 +8,7 @@ import click
 
 from qaoi.cli.common import PATH, Callback, print_json, qaoi_command
 from qaoi.cli.progress import progress_bar
-from qaoi_offline.errors import InputError, log
+from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
     from qaoi_flash import FlashResult

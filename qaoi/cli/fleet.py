@@ -7,12 +7,12 @@ import click
 
 from qaoi.cli.common import format_age, print_json, print_table
 from qaoi.cli.progress import progress_bar
-from qaoi_offline.errors import CheckFailed, InputError, log
+from qaoi_offline.base.errors import CheckFailed, InputError, log
 
 if TYPE_CHECKING:
     from qaoi.explore.fleet import Built
     from qaoi.explore.tasks import Workers
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 
 def build_sites(

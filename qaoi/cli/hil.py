@@ -19,7 +19,7 @@ from qaoi.cli.common import (
 from qaoi.cli.progress import progress_bar
 from qaoi_hil.faults import Fault
 from qaoi_hil.hardware.chip import CHIPS, DEFAULT_CHIP
-from qaoi_offline.text.units import format_seconds, parse_number
+from qaoi_offline.base.units import format_seconds, parse_number
 
 if TYPE_CHECKING:
     from qaoi_hil import Verdict
@@ -113,7 +113,7 @@ def _counts(verdict: "Verdict") -> list[tuple[str, str]]:
 
 
 def _outlook(verdict: "Verdict") -> Iterator[tuple[str, str]]:
-    from qaoi_offline.battery import format_days
+    from qaoi_offline.site.battery import format_days
 
     if verdict.fallback_from and verdict.fallback_qaoi:
         age = format_age(verdict.fallback_qaoi, verdict.slot_s)

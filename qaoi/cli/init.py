@@ -8,8 +8,8 @@ import click
 
 from qaoi import examples
 from qaoi.cli.common import PATH, print_json, print_table, qaoi_command
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import write_atomically
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import write_atomically
 
 
 @qaoi_command

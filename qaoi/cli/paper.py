@@ -6,7 +6,7 @@ import click
 
 from qaoi.cli.common import PATH, print_json, print_table, qaoi_command
 from qaoi.cli.progress import progress_bar
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 
 @qaoi_command

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import click
 
 from qaoi.cli.common import print_json, qaoi_command, scenario_argument
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
 
 if TYPE_CHECKING:
-    from qaoi_offline.contacts import Pass
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.contacts import Pass
+    from qaoi_offline.site.scenario import Scenario
 
 _HEADER = ["Satellite", "Name", "Start (UTC)", "End (UTC)", "Length", "Highest"]
 _LINE = "{:>9}  {:{name_width}}  {:19}  {:19}  {:>8}  {:>7}"
@@ -20,7 +20,7 @@ _LINE = "{:>9}  {:{name_width}}  {:19}  {:19}  {:>8}  {:>7}"
 @scenario_argument
 def command(scenario: "Scenario", as_json: bool) -> None:
     """List the satellite passes over a scenario's site."""
-    from qaoi_offline.contacts import find_passes, orbit_notes
+    from qaoi_offline.site.contacts import find_passes, orbit_notes
 
     passes = find_passes(scenario)
     if as_json:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qaoi_offline.progress import Report, unwatched, watched_by
+from qaoi_offline.base.progress import Report, unwatched, watched_by
 
 if TYPE_CHECKING:
     from rich.progress import Progress

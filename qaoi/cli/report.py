@@ -18,7 +18,7 @@ from qaoi.cli.common import (
 
 if TYPE_CHECKING:
     from qaoi_codegen.bundle import Bundle
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 
 @qaoi_command
@@ -34,7 +34,7 @@ def command(scenario: "Scenario | Bundle", output: Path, hil: Path | None, as_js
     """Write one HTML page of what the optimal policy achieves, and how. It works offline."""
     from qaoi.report.measurement import Measurement
     from qaoi.report.page import is_our_report, report
-    from qaoi_offline.text.files import refuse_foreign, write_atomically
+    from qaoi_offline.base.files import refuse_foreign, write_atomically
 
     refuse_foreign(output, is_our_report)
     warn_if_misnamed(output, ".html", ".htm")

@@ -13,15 +13,15 @@ from qaoi.cli.common import (
     qaoi_command,
     scenario_argument,
 )
-from qaoi_offline.errors import CheckFailed, InputError, log
-from qaoi_offline.progress import stage
-from qaoi_offline.text.units import format_seconds, parse_seconds
+from qaoi_offline.base.errors import CheckFailed, InputError, log
+from qaoi_offline.base.progress import stage
+from qaoi_offline.base.units import format_seconds, parse_seconds
 
 if TYPE_CHECKING:
     from qaoi.explore.sizing import Need, Target
-    from qaoi_offline.battery import BatteryEstimate
-    from qaoi_offline.scenario import Scenario
-    from qaoi_offline.timeline import Timeline
+    from qaoi_offline.base.timeline import Timeline
+    from qaoi_offline.site.battery import BatteryEstimate
+    from qaoi_offline.site.scenario import Scenario
 
 _MOST_SPENT_PER_TOKEN = 1.1
 
@@ -106,7 +106,7 @@ def _percentile(text: str | None) -> float | None:
 
 def _summary(need: "Need", scenario: "Scenario") -> dict[str, Any]:
     from qaoi.explore.rates import rate_text
-    from qaoi_offline.battery import AS_PER_MAH
+    from qaoi_offline.site.battery import AS_PER_MAH
 
     probe, reachable, timeline = need.probe, need.reachable, scenario.timeline
     battery = probe.battery(scenario) if reachable else None
@@ -168,7 +168,7 @@ def _cells(need: "Need | None", least: Fraction, scenario: "Scenario") -> list[s
 
 def _battery_column(estimate: "BatteryEstimate") -> tuple[str, str]:
     """A title and a figure: the capacity for the wanted life or, without one, the life."""
-    from qaoi_offline.battery import format_capacity, format_days
+    from qaoi_offline.site.battery import format_capacity, format_days
 
     battery, needed_as = estimate.battery, estimate.capacity_for_wanted_life_as
     if needed_as is None or battery.wanted_life_days is None:

@@ -15,9 +15,9 @@ from qaoi.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from qaoi_offline.metrics import Metrics
-    from qaoi_offline.policy import Policy
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
+    from qaoi_offline.solver.metrics import Metrics
+    from qaoi_offline.solver.policy import Policy
 
 
 @qaoi_command
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 def command(scenario: "Scenario", method: str, as_json: bool) -> None:
     """Find the optimal policy, and show what it achieves beside the baselines."""
     from qaoi.appraisal import Appraisal
-    from qaoi_offline.baselines import BASELINES
-    from qaoi_offline.solver import solve
+    from qaoi_offline.solver.baselines import BASELINES
+    from qaoi_offline.solver.solve import solve
 
     policy = solve(scenario, method)
     metrics, appraisal = policy.metrics, Appraisal.of(policy)
@@ -62,8 +62,8 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
 
 
 def _heading(policy: "Policy") -> str:
-    from qaoi_offline.text.units import format_seconds
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
+    from qaoi_offline.base.units import format_seconds
 
     scenario, timeline = policy.scenario, policy.scenario.timeline
     settings = scenario.settings.policy
@@ -79,7 +79,7 @@ def _heading(policy: "Policy") -> str:
 
 
 def _print_comparison(scenario: "Scenario", results: Mapping[str, "Metrics | None"]) -> None:
-    from qaoi_offline.metrics import PERCENTILES
+    from qaoi_offline.solver.metrics import PERCENTILES
 
     header = ["policy", "age at query", *(f"p{p}" for p in PERCENTILES), "age overall", "sends/day"]
     slot_s, rows = float(scenario.timeline.slot_s), []

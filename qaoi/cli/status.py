@@ -5,7 +5,7 @@ from typing import Any
 
 from qaoi.cli.common import print_json, print_table, qaoi_command
 from qaoi.cli.flash import port_options
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.units import format_seconds
 
 _SAVED_STATE = {
     "ok": "whole",

@@ -18,13 +18,13 @@ from qaoi.cli.common import (
 )
 from qaoi.cli.progress import progress_bar
 from qaoi.cli.workers import workers_options
-from qaoi_offline.errors import CheckFailed, InputError, log
+from qaoi_offline.base.errors import CheckFailed, InputError, log
 
 if TYPE_CHECKING:
     from qaoi.explore.grid import Point
     from qaoi.explore.sweep import Result, Sweep
     from qaoi.explore.tasks import Workers
-    from qaoi_offline.scenario import Scenario
+    from qaoi_offline.site.scenario import Scenario
 
 _MOST_ROWS_PRINTED = 40
 
@@ -92,7 +92,7 @@ def command(
 
 def _checked_plot_path(plot: Path, output: Path) -> Path:
     from qaoi.plot_style import FORMATS, is_our_plot
-    from qaoi_offline.text.files import refuse_foreign
+    from qaoi_offline.base.files import refuse_foreign
 
     if plot.suffix[1:].lower() not in FORMATS:
         raise InputError(f"--plot {plot}: end the name in one of .{', .'.join(FORMATS)}")
@@ -103,7 +103,7 @@ def _checked_plot_path(plot: Path, output: Path) -> Path:
 
 
 def _run(sweep: "Sweep", workers: "Workers") -> list["Result"]:
-    from qaoi_offline.timeline import iso_utc
+    from qaoi_offline.base.timeline import iso_utc
 
     if sweep.resumed:
         note(f"Resuming: {sweep.resumed} of {len(sweep.points)} points are already solved.")
@@ -124,8 +124,8 @@ def _run(sweep: "Sweep", workers: "Workers") -> list["Result"]:
 
 def _print_results(points: Sequence["Point"], results: Sequence["Result"]) -> None:
     from qaoi.explore.sweep import BASELINE_COLUMNS
-    from qaoi_offline.battery import format_days
-    from qaoi_offline.text.units import format_seconds
+    from qaoi_offline.base.units import format_seconds
+    from qaoi_offline.site.battery import format_days
 
     has_battery, rows = any(result["battery_days"] for result in results), []
     for point, result in zip(points[:_MOST_ROWS_PRINTED], results, strict=False):

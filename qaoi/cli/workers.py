@@ -8,7 +8,7 @@ import click
 from qaoi.cli.common import Callback
 from qaoi.explore.cluster import ClusterWorkers
 from qaoi.explore.local import LocalWorkers, usable_cores
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 
 def workers_options(callback: Callback) -> Callback:

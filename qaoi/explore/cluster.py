@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qaoi.explore.tasks import CRASHED, Task, TaskResult, attempt, release
-from qaoi_offline.errors import CheckFailed, InputError, log
+from qaoi_offline.base.errors import CheckFailed, InputError, log
 
 CONNECT_TIMEOUT_S = 10
 _TASKS_PER_THREAD = 3

@@ -6,23 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from qaoi_offline.arrays import Floats
-from qaoi_offline.contacts import orbit
-from qaoi_offline.errors import InputError
-from qaoi_offline.model import Model
-from qaoi_offline.orbits.constellation import constellation
-from qaoi_offline.orbits.elements import DAY_S, Elements
-from qaoi_offline.orbits.fleets import followers, likely_spares
-from qaoi_offline.orbits.histories import histories_of
-from qaoi_offline.orbits.lifetime import stays_in_orbit
-from qaoi_offline.orbits.reading import read_elements
-from qaoi_offline.orbits.tracks import batches, positions_km
-from qaoi_offline.processes import build_model
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import OrbitChannel
-from qaoi_offline.solver import solve
-from qaoi_offline.text.files import InputFile
-from qaoi_offline.timeline import Timeline
+from qaoi_offline.base.arrays import Floats
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.base.timeline import Timeline
+from qaoi_offline.site.contacts import orbit
+from qaoi_offline.site.orbits.constellation import constellation
+from qaoi_offline.site.orbits.elements import DAY_S, Elements
+from qaoi_offline.site.orbits.fleets import followers, likely_spares
+from qaoi_offline.site.orbits.histories import histories_of
+from qaoi_offline.site.orbits.lifetime import stays_in_orbit
+from qaoi_offline.site.orbits.reading import read_elements
+from qaoi_offline.site.orbits.tracks import batches, positions_km
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import OrbitChannel
+from qaoi_offline.solver.model import Model
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.solve import solve
 
 DAYS = 8
 """Elements are taken as the truth for this long, with their date in the middle."""

@@ -12,10 +12,10 @@ from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
 from qaoi.explore.tasks import Task, TaskResult, Workers, attempt
 from qaoi_codegen.folder import bundle_to_replace, write_folder
 from qaoi_codegen.manifest import MANIFEST, Manifest
-from qaoi_offline.arrays import Floats
-from qaoi_offline.contacts import slot_losses_for_sites
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.scenario import Scenario
+from qaoi_offline.base.arrays import Floats
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.site.contacts import slot_losses_for_sites
+from qaoi_offline.site.scenario import Scenario
 
 SUMMARY_COLUMNS = (
     "name",
@@ -107,9 +107,9 @@ def site_bundle(
 ) -> tuple[dict[str, bytes], Rival | None]:
     from qaoi.appraisal import warn_of_budgets
     from qaoi_codegen.build import bundle_files
-    from qaoi_offline.baselines import best_baseline, compare
-    from qaoi_offline.processes import build_model
-    from qaoi_offline.solver import solve
+    from qaoi_offline.solver.baselines import best_baseline, compare
+    from qaoi_offline.solver.processes import build_model
+    from qaoi_offline.solver.solve import solve
 
     policy = solve(scenario, model=build_model(scenario, slot_losses))
     warn_of_budgets(policy)

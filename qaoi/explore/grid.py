@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from qaoi_offline.errors import InputError
-from qaoi_offline.scenario import Scenario, parse_value
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.scenario import Scenario, parse_value
 
 MAX_POINTS = 100_000
 

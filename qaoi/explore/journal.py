@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from qaoi.explore.tasks import release
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.text.files import InputFile, refuse_foreign, write_atomically
+from qaoi_offline.base.files import InputFile, refuse_foreign, write_atomically
+from qaoi_offline.site.scenario import Scenario
 
 _HEADING = "qaoi sweep journal, format 1\n"
 

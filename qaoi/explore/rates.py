@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from qaoi_offline.model import Layout, Model
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.refill_cycle import simplest_between
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.refill_cycle import simplest_between
+from qaoi_offline.solver.model import Layout, Model
 
 _LOWEST_RATE = Fraction(1, 10**6)
 # Three figures, in steps of at most 1%.

@@ -5,14 +5,13 @@ import functools
 import re
 from typing import Any
 
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.scenario import parse_value
-from qaoi_offline.scenario.schema import Settings
-from qaoi_offline.text.coordinates import helper_columns, read_coordinate
-from qaoi_offline.text.csv_table import CsvTable, Row, TableSection, read_table
-from qaoi_offline.text.files import InputFile, as_typed
-from qaoi_offline.text.headings import telling_words, words
-from qaoi_offline.text.measures import (
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.files import InputFile, as_typed
+from qaoi_offline.base.units import DEGREES, METRES, SECONDS, SHARES, parse_number
+from qaoi_offline.inputs.coordinates import helper_columns, read_coordinate
+from qaoi_offline.inputs.csv_table import CsvTable, Row, TableSection, read_table
+from qaoi_offline.inputs.headings import telling_words, words
+from qaoi_offline.inputs.measures import (
     ALTITUDE,
     ELEVATION,
     GUARD,
@@ -22,7 +21,8 @@ from qaoi_offline.text.measures import (
     stated_unit,
     unit_column,
 )
-from qaoi_offline.text.units import DEGREES, METRES, SECONDS, SHARES, parse_number
+from qaoi_offline.site.scenario import parse_value
+from qaoi_offline.site.scenario.schema import Settings
 
 _COORDINATES = ("latitude", "longitude")
 _QUANTITIES = {"altitude_m": ALTITUDE, "min_elevation": ELEVATION, "guard": GUARD, "loss": LOSS}

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qaoi.explore.site_columns import read_site_table, site_values
-from qaoi_offline.errors import InputError
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.calendar import OrbitChannel
-from qaoi_offline.text.csv_table import Row
-from qaoi_offline.text.files import InputFile, system_name
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile, system_name
+from qaoi_offline.inputs.csv_table import Row
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.calendar import OrbitChannel
 
 MAX_SITES = 10_000
 SUMMARY_FILE = "summary.csv"

@@ -14,15 +14,15 @@ from itertools import groupby
 
 from qaoi.explore.rates import candidate_rates, rate_text
 from qaoi_field.airtime import airtime
-from qaoi_offline.baselines import BASELINES, baseline
-from qaoi_offline.battery import Battery, BatteryEstimate, lasting_share
-from qaoi_offline.errors import QaoiError, Unbounded, log
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.model import Model
-from qaoi_offline.processes import build_model
-from qaoi_offline.progress import stage
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.solver import solve
+from qaoi_offline.base.errors import QaoiError, Unbounded, log
+from qaoi_offline.base.progress import stage
+from qaoi_offline.site.battery import Battery, BatteryEstimate, lasting_share
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.baselines import BASELINES, baseline
+from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.model import Model
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.solve import solve
 
 OPTIMAL = "optimal"
 _SOLVED = (OPTIMAL, "aoi")

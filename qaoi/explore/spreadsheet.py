@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from qaoi_offline.text.files import refuse_foreign, write_atomically
+from qaoi_offline.base.files import refuse_foreign, write_atomically
 
 Cell = str | int | float | None
 

@@ -9,8 +9,8 @@ from typing import Any
 from qaoi.explore.grid import Grid, Point, describe, scenario_at
 from qaoi.explore.journal import Journal, fingerprint
 from qaoi.explore.tasks import Task, Workers
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.scenario import Scenario
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.site.scenario import Scenario
 
 # These stand here again so that the process which only hands out work loads no compiler.
 BASELINE_COLUMNS = {
@@ -116,11 +116,11 @@ class Sweep:
 
 def solve_point(scenario: Scenario) -> Result:
     from qaoi_field.airtime import airtime
-    from qaoi_offline.baselines import best_baseline, compare
-    from qaoi_offline.battery import estimate
-    from qaoi_offline.metrics import PERCENTILES
-    from qaoi_offline.policy import evaluate
-    from qaoi_offline.solver import solve
+    from qaoi_offline.site.battery import estimate
+    from qaoi_offline.solver.baselines import best_baseline, compare
+    from qaoi_offline.solver.metrics import PERCENTILES
+    from qaoi_offline.solver.policy import evaluate
+    from qaoi_offline.solver.solve import solve
 
     policy = solve(scenario)
     metrics, timeline = evaluate(policy), scenario.timeline

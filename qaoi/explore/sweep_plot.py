@@ -14,10 +14,10 @@ from qaoi.explore.grid import Grid, describe
 from qaoi.explore.sweep import BASELINE_COLUMNS, Result
 from qaoi.plot_style import PALETTE, POLICY_COLOURS, literal, render, styled
 from qaoi.time_axis import label_times
-from qaoi_offline.arrays import Floats
-from qaoi_offline.scenario.battery import to_charge, to_current
-from qaoi_offline.text.files import write_atomically
-from qaoi_offline.text.units import parse_per_second, parse_seconds
+from qaoi_offline.base.arrays import Floats
+from qaoi_offline.base.files import write_atomically
+from qaoi_offline.base.units import parse_per_second, parse_seconds
+from qaoi_offline.site.scenario.battery import to_charge, to_current
 
 _MOST_TICKS, _MOST_LEGEND_LINES, _LOG_SCALE_SPAN = 10, 16, 15
 _READERS: tuple[Callable[[str], SupportsFloat], ...] = (

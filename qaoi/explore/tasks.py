@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from qaoi_offline.errors import QaoiError, log
+from qaoi_offline.base.errors import QaoiError, log
 
 Task = Callable[[], Any]
 """Something that pickles, such as a `functools.partial` of a module's function."""

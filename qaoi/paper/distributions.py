@@ -11,8 +11,8 @@ from matplotlib.image import AxesImage
 
 from qaoi.paper.chart import Chart, Row, curve_style, legend_below, title_panels
 from qaoi.paper.settings import Results, Setting
-from qaoi_offline.arrays import Floats
-from qaoi_offline.stationary.since_query import age_by_slots_since_query
+from qaoi_offline.base.arrays import Floats
+from qaoi_offline.solver.stationary.since_query import age_by_slots_since_query
 
 LOSSES = (0.2, 0.7)
 _LEAST_PROBABILITY = 1e-4

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from qaoi.paper.chart import COLOURS, Chart, Row, curve_style, legend_below, title_panels
 from qaoi.paper.settings import Results
-from qaoi_offline.finite_horizon import Episode, Objective, Outcome
+from qaoi_offline.solver.finite_horizon import Episode, Objective, Outcome
 
 SLOTS, LOSS = 50, 0.2
 SEND_COSTS = (1, 5, 10, 20)

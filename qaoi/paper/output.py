@@ -11,8 +11,8 @@ from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
 from qaoi.paper.chart import Chart
 from qaoi.paper.settings import Result, Results, Setting
 from qaoi.plot_style import is_our_plot, render, styled
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import refuse_foreign, write_atomically
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import refuse_foreign, write_atomically
 
 _IMAGE_FORMATS = ("png", "pdf")
 _MAX_THREADS = 8

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.policy import Policy, evaluate
-from qaoi_offline.scenario import Scenario, from_document
-from qaoi_offline.solver import solve
+from qaoi_offline.site.scenario import Scenario, from_document
+from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.policy import Policy, evaluate
+from qaoi_offline.solver.solve import solve
 
 BUCKET = 10
 PASS_SLOTS = 2

@@ -11,7 +11,7 @@ from qaoi.paper.chart import COLOURS, Chart, Row, legend_below, title_panels
 from qaoi.paper.distributions import draw_tails
 from qaoi.paper.settings import BUCKET, Results, Setting
 from qaoi.plot_style import FAINT
-from qaoi_offline.simulation import Trace, simulate
+from qaoi_offline.solver.simulation import Trace, simulate
 
 _SEED = 0
 # Late enough for the full bucket of slot 0 to be forgotten.

@@ -24,11 +24,11 @@ from qaoi.report.drawing import (
     draw_bars,
 )
 from qaoi.time_axis import label_dates, label_times
-from qaoi_offline.arrays import Floats
-from qaoi_offline.metrics import Metrics
-from qaoi_offline.model import Model
-from qaoi_offline.policy import Policy
-from qaoi_offline.simulation import Trace, longest_run, simulate
+from qaoi_offline.base.arrays import Floats
+from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.model import Model
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.simulation import Trace, longest_run, simulate
 
 _LEAST_SHARE, _CURVE_POINTS = 1e-3, 160
 _QUERIES_A_RUN, _LONGEST_RUN_SLOTS, _SEEDS = 8, 200_000, 40

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from qaoi.plot_style import INK, POLICY_COLOURS, render
-from qaoi_offline.arrays import Floats
+from qaoi_offline.base.arrays import Floats
 
 PASS_COLOUR, SEND_COLOUR = "#a9b4bf", POLICY_COLOURS["optimal"]
 UNCLIPPED: dict[str, Any] = {"clip_on": False, "in_layout": False}

@@ -13,7 +13,7 @@ from qaoi.time_axis import label_dates, label_times
 from qaoi_field.ages import moment
 from qaoi_field.findings import MEASURED, ON_AS_MANY, PLANNED, PREDICTED, promises
 from qaoi_field.review import ModemReview, Review
-from qaoi_offline.scenario.calendar import OrbitChannel
+from qaoi_offline.site.scenario.calendar import OrbitChannel
 
 COLOURS = {MEASURED: PALETTE[1], PREDICTED: PALETTE[0], PLANNED: PALETTE[0], ON_AS_MANY: PALETTE[2]}
 _SILENCE_COLOUR = "#fbe9c0"

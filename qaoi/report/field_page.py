@@ -14,7 +14,7 @@ from qaoi.report.page import template
 from qaoi_field import findings
 from qaoi_field.fit import CONFIDENCE
 from qaoi_field.review import ModemReview, Review
-from qaoi_offline.metrics import PERCENTILES
+from qaoi_offline.solver.metrics import PERCENTILES
 
 MODEMS_DRAWN = 6
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
 
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
 
 
 class MeasuredPower(BaseModel):

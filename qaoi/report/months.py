@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from qaoi.plot_style import POLICY_COLOURS
 from qaoi.report.drawing import Canvas
 from qaoi.time_axis import label_times
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.calendar.months import Month, by_month
-from qaoi_offline.metrics import Metrics
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.months import Month, by_month
+from qaoi_offline.solver.metrics import Metrics
 
 _SHORTEST_PLAN_DAYS = 45
 _MONTHS_BETWEEN_TICKS = (1, 2, 3, 6, 12, 24, 60)

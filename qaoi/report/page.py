@@ -23,18 +23,18 @@ from qaoi.report.thresholds import ThresholdMap
 from qaoi_codegen.build import bundle_files
 from qaoi_codegen.bundle import SCENARIO_FILE, Bundle
 from qaoi_codegen.manifest import MANIFEST, Manifest, digest
-from qaoi_offline.baselines import BASELINES, baseline
-from qaoi_offline.battery import format_capacity, format_days
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.metrics import PERCENTILES, Metrics
-from qaoi_offline.policy import Policy
-from qaoi_offline.progress import stage
-from qaoi_offline.scenario import Scenario
-from qaoi_offline.scenario.portable import store_scenario
-from qaoi_offline.solver import solve
-from qaoi_offline.stationary.model import StationaryModel
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.progress import stage
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.site.battery import format_capacity, format_days
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.portable import store_scenario
+from qaoi_offline.solver.baselines import BASELINES, baseline
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.metrics import PERCENTILES, Metrics
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.solve import solve
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _GENERATOR = '<meta name="generator" content="qaoi'
 

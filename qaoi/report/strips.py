@@ -22,12 +22,12 @@ from qaoi.report.drawing import (
     query_key,
 )
 from qaoi.time_axis import label_times
-from qaoi_offline.arrays import Floats, Ints
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.policy import Policy
-from qaoi_offline.simulation import simulate
-from qaoi_offline.stationary.model import StationaryModel
-from qaoi_offline.text.units import format_seconds
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.units import format_seconds
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.simulation import simulate
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _DAY_S, _MOST_ROWS, _MOST_BARS_A_ROW = 86400, 15, 720
 _SIMULATED_SLOTS, _MOST_FOLDED_SLOTS = 400_000, 4000

@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from qaoi.report.drawing import QUERY_MARK, Canvas, patch_key, query_key
 from qaoi.time_axis import label_times, time_text
-from qaoi_offline.arrays import Floats, Ints
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.policy import Policy
-from qaoi_offline.scenario.stationary import IntervalQueries, UniformQueries
-from qaoi_offline.stationary.model import StationaryModel
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.site.scenario.stationary import IntervalQueries, UniformQueries
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _MOST_COLUMNS, _MOST_PANELS, _QUERIES_SHOWN = 400, 4, 3
 _WAITS_COLOUR = "#e9ecef"

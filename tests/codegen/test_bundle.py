@@ -15,7 +15,7 @@ import qaoi
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.modules import render
 from qaoi_codegen.safeguards import safeguards_for
-from qaoi_offline.fallback import fallback_for
+from qaoi_offline.solver.fallback import fallback_for
 from support import REFERENCE, run_qaoi
 
 

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qaoi
-from qaoi_offline.fallback import fallback_for, outlook, spacing_slots
-from qaoi_offline.model import Layout
-from qaoi_offline.policy import Policy, Rules
-from qaoi_offline.processes import build_model
+from qaoi_offline.solver.fallback import fallback_for, outlook, spacing_slots
+from qaoi_offline.solver.model import Layout
+from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.processes import build_model
 from support import REFERENCE
 
 OFFICE = {"kind": "schedule", "times": ["07:00", "17:00"], "timezone": "Europe/Oslo"}

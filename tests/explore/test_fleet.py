@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import qaoi
 from qaoi.explore.sites import folder_name, read_sites
 from qaoi_codegen.bundle import Bundle
-from qaoi_offline.orbits.tracks import Tracks
+from qaoi_offline.site.orbits.tracks import Tracks
 
 FLEET = "build", "orbit.toml", "--sites", "sites.csv", "-o", "fleet"
 

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from qaoi.cli import progress
-from qaoi_offline.progress import stage, watched_by
+from qaoi_offline.base.progress import stage, watched_by
 
 
 class Screen(io.StringIO):

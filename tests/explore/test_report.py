@@ -12,7 +12,7 @@ import qaoi
 from qaoi.report.strips import StripChart
 from qaoi.report.thresholds import ThresholdMap
 from qaoi_hil.board import NoInterpreter, find_interpreter
-from qaoi_offline.scenario import from_document
+from qaoi_offline.site.scenario import from_document
 from support import REFERENCE, ROOT
 
 RESULT = {"passed": False, "slots": 900, "mismatches": 3, "qaoi": 7.25, "predicted_qaoi": 6.5}

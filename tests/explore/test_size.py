@@ -6,8 +6,8 @@ import pytest
 
 import qaoi
 from qaoi.explore.rates import candidate_rates, rate_text
-from qaoi_offline.baselines import baseline
-from qaoi_offline.processes import build_model
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.processes import build_model
 
 
 def settings(values):

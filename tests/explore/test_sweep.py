@@ -10,7 +10,7 @@ import pytest
 from orbit_support import FLOCK, as_tle
 from qaoi.explore.grid import Grid
 from qaoi.explore.sweep import BASELINE_COLUMNS
-from qaoi_offline.baselines import BASELINES
+from qaoi_offline.solver.baselines import BASELINES
 from support import REFERENCE
 
 BUCKETS = ("--vary", "energy.bucket=1,2,3,4", "-o", "out.csv")

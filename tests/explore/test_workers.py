@@ -16,7 +16,7 @@ from qaoi.cli import main
 from qaoi.explore import cluster
 from qaoi.explore.local import LocalWorkers
 from qaoi.explore.tasks import CRASHED
-from qaoi_offline.errors import CheckFailed, InputError, log
+from qaoi_offline.base.errors import CheckFailed, InputError, log
 
 SWEEP = "sweep", "orbit.toml", "--vary", "energy.bucket=1,2,3", "--vary", "channel.latitude=57,-20"
 FLEET = "build", "orbit.toml", "--sites", "sites.csv"

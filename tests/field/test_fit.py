@@ -15,8 +15,8 @@ from qaoi_field.attempts import recover
 from qaoi_field.delivery import LoggedAttempt
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import by_modem
-from qaoi_offline.contacts import sky_view
-from qaoi_offline.scenario import from_document
+from qaoi_offline.site.contacts import sky_view
+from qaoi_offline.site.scenario import from_document
 from support import REFERENCE
 
 

@@ -19,7 +19,7 @@ from qaoi_field.logs import read_logs
 from qaoi_field.rock7 import write_export
 from qaoi_field.series import series
 from qaoi_field.traffic import by_modem
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 HEADINGS = (
     "Date Time (UTC),Device,Direction,Payload,Approx Lat/Lng,Payload (Text),Length (Bytes),Credits"

@@ -19,7 +19,7 @@ from flash.helpers import files_on, hear, mpremote, put
 from qaoi_flash import connect
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
 from qaoi_hil.board.process import Process
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 from support import run_qaoi
 
 BUSY_MAIN = b"print('running')\nwhile True: pass"

@@ -16,7 +16,7 @@ from flash.helpers import files_on, fill, hear, mpremote, plan_on, put
 from qaoi_flash import connect, flash, read_status, update
 from qaoi_flash.connection import Connection
 from qaoi_hil.board import VirtualBoard
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 from support import run_qaoi
 
 OWN_MAIN = b"# Not qaoi_boot: my own.\nprint('my program')\n"

@@ -15,7 +15,7 @@ from qaoi_flash import connect, flash
 from qaoi_flash.ports import find_port, why_closed
 from qaoi_hil.board import VirtualBoard
 from qaoi_hil.board.terminal import Terminal
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 
 PICO, ESP32, FTDI = 0x2E8A, 0x10C4, 0x0403
 

@@ -12,7 +12,7 @@ import pytest
 from flash.helpers import files_on, mpremote, plan_on, put
 from qaoi_flash import connect, flash
 from qaoi_hil.board import VirtualBoard
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 
 BOOT_EACH_CUT = Path(__file__).parent / "on_board" / "boot_each_cut.py"
 OTHER_FILES = {"qaoi_state0": b"tokens", "qaoi_sensor.py": b"def read(): return 7\n"}

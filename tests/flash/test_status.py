@@ -8,8 +8,8 @@ import pytest
 from flash.helpers import put
 from qaoi_flash import connect, flash, read_status
 from qaoi_hil.board import VirtualBoard
-from qaoi_offline.errors import CheckFailed
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import CheckFailed
+from qaoi_offline.base.timeline import iso_utc
 from support import run_qaoi
 
 SAVE_A_STATE = """

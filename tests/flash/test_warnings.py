@@ -6,7 +6,7 @@ import pytest
 
 from flash.helpers import put
 from qaoi_flash import connect, flash, install
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 from support import ROOT
 
 

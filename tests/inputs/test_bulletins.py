@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from orbit_support import FLOCK, as_kvn, as_tle, as_xml, input_file, record
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits.histories import histories_of
-from qaoi_offline.orbits.reading import read_elements
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.orbits.histories import histories_of
+from qaoi_offline.site.orbits.reading import read_elements
 
 TLE = as_tle(FLOCK, "{}\n")
 SETS = [TLE.splitlines()[first : first + 3] for first in (0, 3, 6)]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import qaoi
-from qaoi_offline.scenario import parse_value
+from qaoi_offline.site.scenario import parse_value
 
 ORBIT = Path(__file__).parent / "files" / "orbit.toml"
 

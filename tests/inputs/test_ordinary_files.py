@@ -10,7 +10,7 @@ import pytest
 
 import qaoi
 from qaoi.explore.sites import read_sites
-from qaoi_offline.contacts import find_passes, slot_losses
+from qaoi_offline.site.contacts import find_passes, slot_losses
 from support import run_qaoi
 
 FILES = Path(__file__).parent / "files"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from orbit_support import input_file, orbit
 from qaoi.explore.site_columns import read_site_table, site_values
 from qaoi.explore.sites import read_sites
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 HEAD = "name,latitude,longitude"
 ANGLES = [

@@ -7,8 +7,8 @@ import pytest
 import qaoi
 from orbit_support import input_file, orbit
 from qaoi.explore.sites import read_sites
-from qaoi_offline.scenario.portable import restore_scenario, store_scenario
-from qaoi_offline.text.skyline import read_skyline
+from qaoi_offline.inputs.skyline import read_skyline
+from qaoi_offline.site.scenario.portable import restore_scenario, store_scenario
 
 # A ridge to the east, a wall to the south.
 SKYLINE = [(0, 12), (90, 20.5), (180, 35), (270, 11), (360, 12)]

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from orbit_support import calendar
 from qaoi_field.logs.tables import read_csv
-from qaoi_offline.contacts.window_list import read_windows
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.site.contacts.window_list import read_windows
 
 TIMES = "2026-07-24 09:11:00,2026-07-24 09:19:00"
 LATER = "2026-07-24 10:50:00,2026-07-24 10:57:00"

@@ -7,9 +7,9 @@ import pytest
 from sgp4.conveniences import jday_datetime
 
 from orbit_support import FLOCK, START, orbit, period_s, record, satrec, spans
-from qaoi_offline.contacts import find_passes
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits.constellation import constellation
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.contacts import find_passes
+from qaoi_offline.site.orbits.constellation import constellation
 from support import ORBITS, needs_orbits
 
 WALKER = {"altitude_km": 800, "inclination": 90, "satellites": 6, "planes": 3, "phasing": 1}

@@ -20,7 +20,7 @@ from orbit_support import (
     skyfield_view,
     spans,
 )
-from qaoi_offline.contacts import find_passes
+from qaoi_offline.site.contacts import find_passes
 from support import ORBITS, REFERENCE, needs_orbits, run_qaoi
 
 INCLINED_GEO = record(

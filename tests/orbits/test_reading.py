@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from sgp4.io import fix_checksum
 
 from orbit_support import FLOCK, as_csv, as_kvn, as_tle, as_xml, input_file, record
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits.reading import read_elements
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.site.orbits.reading import read_elements
 from support import ORBITS, needs_orbits
 
 EPOCH = datetime(2026, 3, 9, 18, tzinfo=UTC)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from orbit_support import calendar
-from qaoi_offline.contacts import schedule_probabilities
-from qaoi_offline.errors import InputError
-from qaoi_offline.processes import build_model
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.contacts import schedule_probabilities
+from qaoi_offline.solver.processes import build_model
 
 HOURLY = {"slot": "1h", "horizon": "3d"}
 

@@ -7,9 +7,9 @@ import pytest
 
 import qaoi
 from orbit_support import FLOCK, MOLNIYA, orbit, record, satrec, skyfield_view, spans
-from qaoi_offline.contacts import find_passes, slot_losses, slot_losses_for_sites
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits.tracks import Tracks
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.contacts import find_passes, slot_losses, slot_losses_for_sites
+from qaoi_offline.site.orbits.tracks import Tracks
 from support import ORBITS, needs_orbits
 
 WALKER = {"altitude_km": 780, "inclination": 86.4, "satellites": 66, "planes": 6}

@@ -18,12 +18,12 @@ from orbit_support import START, input_file, orbit, record, satrec, skyfield_vie
 from qaoi import examples
 from qaoi.cli import main
 from qaoi.explore.drift import measure_drift
-from qaoi_offline.contacts import find_passes, orbit_notes, sky_view, slot_losses
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits import fits
-from qaoi_offline.orbits.constellation import constellation
-from qaoi_offline.scenario import from_document
-from qaoi_offline.scenario.portable import restore_scenario, store_scenario
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.contacts import find_passes, orbit_notes, sky_view, slot_losses
+from qaoi_offline.site.orbits import fits
+from qaoi_offline.site.orbits.constellation import constellation
+from qaoi_offline.site.scenario import from_document
+from qaoi_offline.site.scenario.portable import restore_scenario, store_scenario
 from support import ORBITS, ROOT, needs_orbits
 
 HISTORY = ORBITS / "history"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from orbit_support import calendar
-from qaoi_offline.contacts import find_passes, slot_losses
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.contacts import find_passes, slot_losses
 
 CLEAN = """\
 start,end,loss

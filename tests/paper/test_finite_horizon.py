@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qaoi_offline.errors import InputError
-from qaoi_offline.finite_horizon import Episode
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.solver.finite_horizon import Episode
 
 OBJECTIVES = ["aoi", "qaoi", "eaoi"]
 

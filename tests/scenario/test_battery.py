@@ -5,9 +5,9 @@ import logging
 import pytest
 
 import qaoi
-from qaoi_offline.battery import Battery, estimate
-from qaoi_offline.scenario import from_document
-from qaoi_offline.scenario.portable import restore_scenario, store_scenario
+from qaoi_offline.site.battery import Battery, estimate
+from qaoi_offline.site.scenario import from_document
+from qaoi_offline.site.scenario.portable import restore_scenario, store_scenario
 
 DOCUMENT = {
     "clock": {"slot": "10min", "start": "2026-07-24T00:00:00Z"},

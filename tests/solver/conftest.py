@@ -1,6 +1,6 @@
 import pytest
 
-from qaoi_offline.scenario import from_document
+from qaoi_offline.site.scenario import from_document
 
 
 @pytest.fixture

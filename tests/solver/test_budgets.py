@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qaoi
-from qaoi_offline.baselines import baseline
-from qaoi_offline.processes import build_model
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.processes import build_model
 
 UNIFORM = {"kind": "uniform", "shortest": 2, "longest": 5}
 

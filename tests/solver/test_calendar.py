@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qaoi
-from qaoi_offline.baselines import baseline
-from qaoi_offline.calendar.model import CalendarModel
-from qaoi_offline.calendar.optimum import CalendarOptimum
-from qaoi_offline.energy import Energy
-from qaoi_offline.processes import build_model
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.optimum import CalendarOptimum
+from qaoi_offline.solver.energy import Energy
+from qaoi_offline.solver.processes import build_model
 from support import REFERENCE
 
 CONTACTS = REFERENCE / "contacts-random.toml"

@@ -9,8 +9,8 @@ from dense_calendar import calendars, follow, least_age
 from qaoi import examples
 from qaoi_codegen.packing import pack
 from qaoi_codegen.table_file import table_file
-from qaoi_offline.calendar import optimum, simplify, trials
-from qaoi_offline.thrift import thrift
+from qaoi_offline.solver.calendar import optimum, simplify, trials
+from qaoi_offline.solver.thrift import thrift
 from stretches import evaluate_stretch
 from support import REFERENCE
 

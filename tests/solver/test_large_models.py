@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import qaoi
-from qaoi_offline.baselines import baseline
-from qaoi_offline.processes import build_model
-from qaoi_offline.stationary import optimum
-from qaoi_offline.stationary.textbook.flat import evaluate_flat
-from qaoi_offline.thrift import thrift
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.stationary import optimum
+from qaoi_offline.solver.stationary.textbook.flat import evaluate_flat
+from qaoi_offline.solver.thrift import thrift
 
 OPEN_SKY = {"channel__loss": 0.1, "queries__period": 360, "energy__rate": "48/day"}
 

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import qaoi
-from qaoi_offline.errors import Unbounded
-from qaoi_offline.policy import Policy, Rules
-from qaoi_offline.stationary import (
+from qaoi_offline.base.errors import Unbounded
+from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.stationary import (
     environment,
     evaluation,
     iteration,
@@ -22,9 +22,9 @@ from qaoi_offline.stationary import (
     token_levels,
     tolerance,
 )
-from qaoi_offline.stationary.textbook.chain import MarkovChain
-from qaoi_offline.stationary.textbook.flat import FlatProcess, evaluate_flat
-from qaoi_offline.stationary.textbook.joint import JointStates
+from qaoi_offline.solver.stationary.textbook.chain import MarkovChain
+from qaoi_offline.solver.stationary.textbook.flat import FlatProcess, evaluate_flat
+from qaoi_offline.solver.stationary.textbook.joint import JointStates
 from random_scenarios import lively_scenarios, scenarios
 
 EVERY_BUCKET_IS_LARGE = [

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import assume, given, reject
 
 import qaoi
-from qaoi_offline.errors import Unbounded
-from qaoi_offline.stationary.environment import Environment
+from qaoi_offline.base.errors import Unbounded
+from qaoi_offline.solver.stationary.environment import Environment
 from random_scenarios import scenarios
 from support import REFERENCE
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import qaoi
-from qaoi_offline import limits
-from qaoi_offline.baselines import baseline
-from qaoi_offline.processes import build_model
-from qaoi_offline.stationary import iteration
-from qaoi_offline.stationary.textbook.flat import evaluate_flat
+from qaoi_offline.solver import limits
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.stationary import iteration
+from qaoi_offline.solver.stationary.textbook.flat import evaluate_flat
 
 BERNOULLI = {"kind": "bernoulli", "probability": 0.1}
 UNIFORM = {"kind": "uniform", "shortest": 2, "longest": 5}

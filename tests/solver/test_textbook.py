@@ -8,11 +8,11 @@ import pytest
 from scipy import sparse
 
 import qaoi
-from qaoi_offline.processes import build_model
-from qaoi_offline.scenario import from_document
-from qaoi_offline.stationary.textbook.chain import MarkovChain
-from qaoi_offline.stationary.textbook.flat import FlatProcess, evaluate_flat
-from qaoi_offline.stationary.textbook.joint import JointStates
+from qaoi_offline.site.scenario import from_document
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.stationary.textbook.chain import MarkovChain
+from qaoi_offline.solver.stationary.textbook.flat import FlatProcess, evaluate_flat
+from qaoi_offline.solver.stationary.textbook.joint import JointStates
 from support import REFERENCE, run_qaoi
 
 FORKING_CHANNEL = {

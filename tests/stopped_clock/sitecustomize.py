@@ -13,7 +13,7 @@ _running_time = time.time
 
 
 def _time():
-    is_loader = sys._getframe(1).f_globals.get("__name__") == "qaoi_offline.scenario.loader"
+    is_loader = sys._getframe(1).f_globals.get("__name__") == "qaoi_offline.site.scenario.loader"
     return NOW_UNIX_S if is_loader else _running_time()
 
 

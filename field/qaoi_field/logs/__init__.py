@@ -8,8 +8,8 @@ from pathlib import Path
 from qaoi_field.delivery import Delivery, Entry
 from qaoi_field.logs import payloads, tables, webhooks
 from qaoi_field.message import decode
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
 
 MAX_FILES = 200_000
 _TIME = re.compile("time|date", re.IGNORECASE)

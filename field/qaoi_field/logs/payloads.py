@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 from qaoi_field.delivery import Delivery
 from qaoi_node.message import MAX_BYTES
-from qaoi_offline.errors import InputError
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
 
 _HEX = re.compile(r"(?:0x)?((?:[0-9a-f]{2}[\s:]*+)++)", re.IGNORECASE)
 _BYTE_VALUES_OF_TEXT = frozenset(b"\0\t\n\r")

@@ -6,11 +6,11 @@ from datetime import datetime
 from qaoi_field.delivery import Delivery, Entry, LoggedAttempt
 from qaoi_field.logs.payloads import from_hex, is_hex
 from qaoi_field.logs.webhooks import with_century
-from qaoi_offline.errors import InputError, log
-from qaoi_offline.orbits.elements import printable
-from qaoi_offline.text.csv_table import Row, read_table
-from qaoi_offline.text.files import InputFile
-from qaoi_offline.text.times import TimeReader, TimeSettings
+from qaoi_offline.base.errors import InputError, log
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.inputs.csv_table import Row, read_table
+from qaoi_offline.inputs.times import TimeReader, TimeSettings
+from qaoi_offline.site.orbits.elements import printable
 
 _NAMES = {
     "time": ("date_time", "datetime", "timestamp", "transmit_time"),

@@ -10,10 +10,10 @@ from urllib.parse import parse_qsl
 
 from qaoi_field.delivery import Delivery
 from qaoi_field.logs.payloads import from_hex
-from qaoi_offline.errors import InputError
-from qaoi_offline.orbits.elements import printable
-from qaoi_offline.text.dates import parse_moment
-from qaoi_offline.text.files import InputFile
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.files import InputFile
+from qaoi_offline.inputs.dates import parse_moment
+from qaoi_offline.site.orbits.elements import printable
 
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")
 _TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")

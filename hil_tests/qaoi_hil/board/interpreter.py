@@ -6,7 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 
 _SETTING = "QAOI_MICROPYTHON"
 

@@ -14,7 +14,7 @@ from enum import IntEnum
 from qaoi_hil.board.process import Process
 from qaoi_hil.board.storage import ERASED, BlockWrite, Storage
 from qaoi_hil.board.terminal import CHUNK_BYTES, Terminal
-from qaoi_offline.errors import CheckFailed
+from qaoi_offline.base.errors import CheckFailed
 
 _CTRL_A, _CTRL_C = b"\x01", b"\x03"
 _RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n"

@@ -12,7 +12,7 @@ from qaoi_hil.board.process import Process, ProcessGroup
 from qaoi_hil.board.storage import ERASED, BlockWrite, Storage
 from qaoi_hil.board.supervisor import Supervisor
 from qaoi_hil.board.terminal import Terminal
-from qaoi_offline.errors import CheckFailed, InputError
+from qaoi_offline.base.errors import CheckFailed, InputError
 
 _BLOCK_BYTES = {"littlefs": 4096, "fat": 512}
 _HEAP_RANGE_KB = (32, 2**18)

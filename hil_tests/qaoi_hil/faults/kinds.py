@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 if TYPE_CHECKING:
     from qaoi_hil.bench import Bench

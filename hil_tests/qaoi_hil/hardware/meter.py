@@ -3,10 +3,10 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from qaoi_offline import battery as figures
-from qaoi_offline.battery import Battery
-from qaoi_offline.radios import RADIOS
-from qaoi_offline.scenario import Scenario
+from qaoi_offline.site import battery as figures
+from qaoi_offline.site.battery import Battery
+from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.site.scenario import Scenario
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 from qaoi_hil.hardware.chip import DeviceError, Misbehaviour
 from qaoi_hil.hardware.modem import Airwaves, Modem
 from qaoi_hil.judging.attempt import Attempt
-from qaoi_offline.scenario.node import NodeSettings
+from qaoi_offline.site.scenario.node import NodeSettings
 
 _POLL_MS = 4_000
 _BAUD = 19_200
@@ -176,4 +176,4 @@ class WiredModem(EmulatedRadio):
 
 
 PLAYED: dict[str, type[EmulatedRadio]] = {"custom": CustomRadio, "rockblock": WiredModem}
-"""One for each of `qaoi_offline.radios.RADIOS`."""
+"""One for each of `qaoi_offline.site.radios.RADIOS`."""

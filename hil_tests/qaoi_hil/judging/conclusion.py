@@ -10,11 +10,11 @@ from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.judging.confidence import qaoi_interval
 from qaoi_hil.rig import Rig
 from qaoi_hil.verdict import Power, Readings, StalePlan, Verdict
-from qaoi_offline.battery import AS_PER_MAH, estimate, format_days
-from qaoi_offline.errors import log
-from qaoi_offline.policy import evaluate
-from qaoi_offline.solver import solve
-from qaoi_offline.timeline import iso_utc
+from qaoi_offline.base.errors import log
+from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.battery import AS_PER_MAH, estimate, format_days
+from qaoi_offline.solver.policy import evaluate
+from qaoi_offline.solver.solve import solve
 
 # The measured life may fall this far short, since the emulated modem's times are random.
 _LEAST_SHARE_OF_LIFE = 0.95

@@ -9,8 +9,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from qaoi_offline.policy import Policy
-from qaoi_offline.simulation import simulate_from
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.simulation import simulate_from
 
 # More are simulated only while the measurement lies outside the interval.
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 399, 19_999

@@ -7,7 +7,7 @@ from qaoi_hil.judging.attempt import Attempt, Complain, Facts
 from qaoi_hil.judging.clock import SETTLED_MS
 from qaoi_hil.judging.decisions import OLDEST_AGE
 from qaoi_hil.world.draws import World
-from qaoi_offline.errors import InputError
+from qaoi_offline.base.errors import InputError
 
 
 class Ground:

@@ -6,7 +6,7 @@ from qaoi_field.airtime import LONGEST_GROUP_HEAD_BYTES, allowed_bytes, longest_
 from qaoi_field.message import Message, Reading
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
 from qaoi_hil.world.draws import World
-from qaoi_offline.scenario.node import NodeSettings
+from qaoi_offline.site.scenario.node import NodeSettings
 
 _GUESS_DRIFT = 0.1
 

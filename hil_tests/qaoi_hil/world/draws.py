@@ -8,11 +8,11 @@ from itertools import accumulate
 import numpy as np
 
 from qaoi_hil.world.run import Run
-from qaoi_offline.errors import InputError
-from qaoi_offline.fallback import after_the_end
-from qaoi_offline.model import Model
-from qaoi_offline.policy import Policy
-from qaoi_offline.simulation import as_read
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.solver.fallback import after_the_end
+from qaoi_offline.solver.model import Model
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.simulation import as_read
 
 
 @dataclass(frozen=True, eq=False)

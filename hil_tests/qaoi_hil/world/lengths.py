@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 
 from qaoi_hil.bench import Bench
 from qaoi_hil.hardware.radios import PLAYED
-from qaoi_offline.errors import InputError
-from qaoi_offline.model import Model
-from qaoi_offline.radios import RADIOS
-from qaoi_offline.timeline import Timeline
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.timeline import Timeline
+from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.solver.model import Model
 
 MAX_SLOTS = 5_000_000
 MAX_RUNS = 10_000

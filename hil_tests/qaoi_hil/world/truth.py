@@ -3,11 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qaoi_offline.errors import InputError
-from qaoi_offline.policy import Policy
-from qaoi_offline.processes import build_model
-from qaoi_offline.scenario import Scenario, from_document
-from qaoi_offline.scenario.document import read_document
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.scenario import Scenario, from_document
+from qaoi_offline.site.scenario.document import read_document
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.processes import build_model
 
 _FILE_KEYS = {"orbit": "channel.elements", "windows": "channel.file"}
 

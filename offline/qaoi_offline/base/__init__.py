@@ -1,0 +1,1 @@
+"""What every other layer uses: errors, progress, units, the timeline and files."""

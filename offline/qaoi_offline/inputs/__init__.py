@@ -1,0 +1,1 @@
+"""Tables, times, coordinates and skylines, as people and their tools write them."""

@@ -1,6 +1,0 @@
-"""Scenario files: their tables, their checks and their messages."""
-
-from qaoi_offline.scenario.document import parse_value
-from qaoi_offline.scenario.loader import Scenario, from_document, load
-
-__all__ = ["Scenario", "from_document", "load", "parse_value"]

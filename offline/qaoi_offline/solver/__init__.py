@@ -1,0 +1,1 @@
+"""Scenario -> model -> optimal policy -> exact metrics."""

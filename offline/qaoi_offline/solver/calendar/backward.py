@@ -1,0 +1,241 @@
+"""The compiled backward pass.
+
+V is kept by birth, not by age, so a reading that is not delivered stays where it is. A decision
+adds knots where it switches, and a knot goes once the line between its neighbours will do.
+The optimal V is concave, so each such line lies below it, and the result is a lower bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.compiled import compiled, piece
+from qaoi_offline.solver.calendar.curves import (
+    ROUNDING,
+    Curves,
+    Slack,
+    insert,
+    knot_at,
+    prune,
+    refill,
+    slack_at,
+    trim,
+)
+from qaoi_offline.solver.calendar.lines import Chooser, choose, cost_by_rung
+from qaoi_offline.solver.calendar.steps import Reads, Steps
+
+TIE = 1e-8
+"""Sending must save more than this many slots of age at the next query."""
+# Pruning costs about as much as a step, and takes every other knot at most.
+_STEPS_PER_PRUNING = 8
+
+
+class BackwardPlace(NamedTuple):
+    """The steps and reads that are still to do, and the knots in use."""
+
+    steps: int
+    reads: int
+    knots: int
+    level: float
+    """What has been taken off every value."""
+
+
+class Terms(NamedTuple):
+    loss_is_free: bool
+    max_age: int
+    discount: float
+    price: float
+    """The cost of a send, in slots of age at one query."""
+    slack: Slack
+    age_cap: int
+    every_birth: bool
+    """Whether the slack also holds for births that follow no step, and so need a fault."""
+
+
+@compiled
+def induct(
+    steps: Steps,
+    reads: Reads,
+    terms: Terms,
+    chooser: Chooser,
+    curves: Curves,
+    place: BackwardPlace,
+    stop: int,
+    counts: Ints,
+    switches: Ints,
+) -> tuple[BackwardPlace, int]:
+    """Go back from `place` until `stop` steps are left, or `curves` or `switches` may overflow.
+
+    Each step takes the best decisions, or if `chooser` has rungs, the line that it chooses.
+    `counts[row + 1]` gets the number of a row's switch points, and `switches` their ages, the last
+    first. Returns the place reached and the number of those.
+    """
+    births, values = curves
+    left, read, knots, level = place
+    # From a plain 0, Numba would compile each piece that takes these counts twice.
+    full, found = len(values) - 1, int(np.int64(0))
+    gains, scratch = np.empty(len(births)), np.empty(len(births))
+    wanted, fresh = np.empty(len(births), np.int64), np.empty(full + 1)
+    while left > stop and knots + 2 * full + 2 <= len(births) // 2:
+        if found + full * (knots + 1) > len(switches):
+            break
+        step = left - 1
+        slot, loss = steps.slots[step], steps.loss[step]
+        knots = trim(births, values, knots, slot + 1)
+        if read > 0 and reads.slots[read - 1] > slot:
+            wanted[0] = reads.slots[read - 1] + 1 - terms.max_age
+            if terms.max_age and births[0] < wanted[0] < births[knots - 1]:
+                knots = insert(births, values, knots, wanted, int(np.int64(1)), scratch)
+            read, level = _charge(births, values, knots, reads, read, slot, terms, level, scratch)
+            if terms.max_age and read % _STEPS_PER_PRUNING == 0:
+                knots = prune(births, values, knots, slot, terms.slack, gains, scratch, wanted)
+            continue
+        left -= 1
+        refill(values, knots, steps.arrivals[steps.offsets[step] : steps.offsets[step + 1]])
+        for tokens in range(full + 1):
+            fresh[tokens] = values[tokens, knots - 1]
+        knots = trim(births, values, knots, slot)
+        is_chosen = len(chooser.rungs) > 0
+        if loss >= 1:
+            continue
+        if is_chosen:
+            for tokens in range(1, full + 1):
+                _gains(values, knots, tokens, loss, fresh, terms, gains)
+                cost_by_rung(
+                    births, knots, gains, slot, chooser.table[step - chooser.first_step, tokens - 1]
+                )
+            choose(chooser, step, steps.slots[step + 1] == slot + 1)
+            if chooser.lines[step, 0] < 0:
+                continue
+
+        wishes = int(np.int64(0))
+        for tokens in range(full, 0, -1):
+            sending, first = _gains(values, knots, tokens, loss, fresh, terms, gains), found
+            if is_chosen:
+                switches[found] = chooser.rungs[chooser.lines[step, tokens - 1]]
+                found += 1
+            elif sending:
+                found = _switch_points(births, knots, gains, sending, slot, switches, found)
+            counts[step * full + tokens] = found - first
+            for point in range(first, found):
+                birth, older_send = slot + 1 - switches[point], (found - point) % 2 == 1
+                knot = knot_at(births, knots, birth)
+                if 0 <= knot < knots - 1 and wishes + 2 <= len(births) - knots:
+                    slack = slack_at(terms.slack, slot + 1 - births[knot + 1])
+                    if _bend(births, gains, knot, birth, older_send) > slack:
+                        older, younger = _either_side(steps.slots, birth, terms.every_birth)
+                        wanted[wishes] = max(older, births[knot])
+                        wanted[wishes + 1] = min(younger, births[knot + 1])
+                        wishes += 2
+        knots = insert(births, values, knots, wanted, wishes, scratch)
+        for tokens in range(full, 0, -1):
+            if counts[step * full + tokens]:
+                sending = knots
+                if is_chosen:
+                    birth = slot + 1 - chooser.rungs[chooser.lines[step, tokens - 1]]
+                    sending = knot_at(births, knots, birth) + 1
+                _send(values, sending, tokens, loss, fresh, terms, is_chosen)
+        if step % _STEPS_PER_PRUNING == 0:
+            knots = prune(births, values, knots, slot, terms.slack, gains, scratch, wanted)
+    return BackwardPlace(left, read, knots, level), found
+
+
+@piece
+def _charge(
+    births: Ints,
+    values: Floats,
+    knots: int,
+    reads: Reads,
+    read: int,
+    slot: int,
+    terms: Terms,
+    level: float,
+    costs: Floats,
+) -> tuple[int, float]:
+    """Add the cost of the reads after `slot`; of only the last if the age saturates."""
+    weight, youngest_cost, decay = 0.0, 0.0, 1.0
+    while read > 0 and reads.slots[read - 1] > slot and not (terms.max_age and weight):
+        read -= 1
+        # Discounting from read to read keeps a distant query from sinking below the tie.
+        if terms.discount < 1 and read + 1 < len(reads.slots):
+            factor = terms.discount ** float(reads.slots[read + 1] - reads.slots[read])
+            weight, youngest_cost, decay = weight * factor, youngest_cost * factor, decay * factor
+        weight += reads.weights[read]
+        youngest_cost += reads.weights[read] * (reads.slots[read] - slot)
+    highest = weight * terms.max_age if terms.max_age else np.inf
+    for knot in range(knots):
+        costs[knot] = min(youngest_cost + weight * (slot + 1 - births[knot]), highest)
+    # Moving one amount from all values to the level changes no decision, and keeps them small.
+    moved = values[len(values) - 1, knots - 1]
+    for tokens in range(len(values)):
+        for knot in range(knots):
+            values[tokens, knot] = (values[tokens, knot] - moved) * decay + costs[knot]
+    return read, (level + moved) * decay
+
+
+@piece
+def _gains(
+    values: Floats, knots: int, tokens: int, loss: float, fresh: Floats, terms: Terms, gains: Floats
+) -> int:
+    """By knot, what sending gains over waiting. Returns at how many it gains."""
+    spent, sending = tokens if terms.loss_is_free else tokens - 1, 0
+    fixed = (1 - loss) * fresh[tokens - 1] + terms.price + TIE
+    for knot in range(knots):
+        wait = values[tokens, knot]
+        gain = wait - loss * values[spent, knot] - fixed - ROUNDING * abs(wait)
+        gains[knot] = gain
+        sending += gain > 0
+    return sending
+
+
+@piece
+def _send(
+    values: Floats, knots: int, tokens: int, loss: float, fresh: Floats, terms: Terms, must: bool
+) -> None:
+    spent = tokens if terms.loss_is_free else tokens - 1
+    fixed = (1 - loss) * fresh[tokens - 1] + terms.price
+    for knot in range(knots):
+        wait, send = values[tokens, knot], loss * values[spent, knot] + fixed
+        values[tokens, knot] = send if must | (send < wait) else wait
+
+
+@piece
+def _switch_points(
+    births: Ints, knots: int, gains: Floats, sending: int, slot: int, switches: Ints, found: int
+) -> int:
+    oldest_sending = 0
+    for knot in range(sending):
+        oldest_sending += gains[knot] > 0
+    first, stop = (sending - 1, sending) if oldest_sending == sending else (0, knots)
+    for knot in range(first, min(stop, knots - 1)):
+        if (gains[knot] > 0) != (gains[knot + 1] > 0):
+            width = births[knot + 1] - births[knot]
+            alike = int(width * gains[knot] / (gains[knot] - gains[knot + 1]))
+            switches[found] = slot + 1 - births[knot] - min(alike, width - 1)
+            found += 1
+    if gains[knots - 1] > 0:
+        switches[found] = 1
+        found += 1
+    return found
+
+
+@piece
+def _either_side(slots: Ints, birth: int, every_birth: bool) -> tuple[int, int]:
+    """The births that need a knot if the decision switches after `birth`."""
+    if every_birth or birth < 1:
+        return birth, birth + 1
+    step = knot_at(slots, len(slots), birth - 1)
+    return slots[step] + 1, slots[step + 1] + 1
+
+
+@piece
+def _bend(births: Ints, gains: Floats, knot: int, birth: int, older_send: bool) -> float:
+    """How far V leaves the line from `knot` to the next, if the decision switches after `birth`."""
+    older, younger, bend = gains[knot], gains[knot + 1], 0.0
+    for is_younger in range(2):
+        share = (birth + is_younger - births[knot]) / (births[knot + 1] - births[knot])
+        gain = older + share * (younger - older) if is_younger != older_send else 0.0
+        line = older * (1 - share) if older_send else younger * share
+        bend = max(bend, abs(gain - line))
+    return bend

@@ -1,0 +1,151 @@
+"""The value V by tokens and birth, for compiled code.
+
+V is piecewise linear in the birth, so it is kept only at its *knots*, which all token counts share.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.compiled import piece
+
+ROUNDING = 1e-12
+"""The share of a value that may be the error of floating point."""
+# The chance of an age falls exponentially past the usual, so the slack may grow by a power.
+_SLACK_POWER = 4
+
+
+class Curves(NamedTuple):
+    """The oldest knot comes first."""
+
+    births: Ints
+    values: Floats
+    """By tokens and knot."""
+
+
+class Slack(NamedTuple):
+    """The error in V that one step may make."""
+
+    cost: float
+    usual_age: int
+
+
+@piece
+def slack_at(slack: Slack, age: int) -> float:
+    return slack.cost * max(age / slack.usual_age, 1.0) ** _SLACK_POWER
+
+
+@piece
+def knot_at(births: Ints, knots: int, birth: int) -> int:
+    """The youngest knot that is at least as old, or -1."""
+    low, high = 0, knots
+    while low < high:
+        middle = (low + high) // 2
+        if births[middle] <= birth:
+            low = middle + 1
+        else:
+            high = middle
+    return low - 1
+
+
+@piece
+def trim(births: Ints, values: Floats, knots: int, birth: int) -> int:
+    """Make `birth` the youngest knot."""
+    while births[knots - 2] >= birth:
+        knots -= 1
+    last = knots - 1
+    if births[last] > birth:
+        share = (births[last] - birth) / (births[last] - births[last - 1])
+        for tokens in range(len(values)):
+            values[tokens, last] += share * (values[tokens, last - 1] - values[tokens, last])
+        births[last] = birth
+    return knots
+
+
+@piece
+def refill(values: Floats, knots: int, arrivals: Floats) -> None:
+    full = len(values) - 1
+    for tokens in range(full if len(arrivals) > 1 else 0):
+        # A running mean needs no second array, and leaves equal values exactly as they are.
+        so_far = arrivals[0]
+        for gained in range(1, len(arrivals)):
+            so_far += arrivals[gained]
+            if arrivals[gained] > 0:
+                richer, share = min(tokens + gained, full), arrivals[gained] / so_far
+                for knot in range(knots):
+                    values[tokens, knot] += share * (values[richer, knot] - values[tokens, knot])
+
+
+@piece
+def insert(
+    births: Ints, values: Floats, knots: int, wanted: Ints, wishes: int, scratch: Floats
+) -> int:
+    """Add a knot at each of the `wanted` births that has none."""
+    new = 0
+    for wish in range(wishes):
+        birth = wanted[wish]
+        at = knot_at(wanted, new, birth) + 1
+        if births[knot_at(births, knots, birth)] != birth and not (at and wanted[at - 1] == birth):
+            for later in range(new, at, -1):
+                wanted[later] = wanted[later - 1]
+            wanted[at] = birth
+            new += 1
+    if not new:
+        return knots
+
+    # Each new knot lies before the old one at `places`, by `shares` of the way to the one before.
+    places, shares = np.empty(new, np.int64), np.empty(new)
+    for wish in range(new):
+        place = places[wish] = knot_at(births, knots, wanted[wish]) + 1
+        shares[wish] = (births[place] - wanted[wish]) / (births[place] - births[place - 1])
+    for tokens in range(len(values)):
+        for knot in range(np.uint64(places[0] - 1), np.uint64(knots)):
+            scratch[knot] = values[tokens, knot]
+        for wish in range(new):
+            first, shift = np.uint64(places[wish]), np.uint64(wish + 1)
+            near, far = scratch[first], scratch[first - np.uint64(1)]
+            values[tokens, first + np.uint64(wish)] = near + shares[wish] * (far - near)
+            for knot in range(first, np.uint64(places[wish + 1] if wish + 1 < new else knots)):
+                values[tokens, knot + shift] = scratch[knot]
+    end = knots
+    for wish in range(new - 1, -1, -1):
+        for knot in range(end - 1, places[wish] - 1, -1):
+            births[knot + wish + 1] = births[knot]
+        births[places[wish] + wish], end = wanted[wish], places[wish]
+    return knots + new
+
+
+@piece
+def prune(
+    births: Ints,
+    values: Floats,
+    knots: int,
+    slot: int,
+    slack: Slack,
+    shares: Floats,
+    bends: Floats,
+    stayers: Ints,
+) -> int:
+    """Remove the knots that lie on the line between their neighbours, within the slack."""
+    for knot in range(knots - 2):
+        shares[knot] = (births[knot + 2] - births[knot + 1]) / (births[knot + 2] - births[knot])
+        bends[knot] = 0
+    for tokens in range(len(values)):
+        for knot in range(knots - 2):
+            near, value = values[tokens, knot + 2], values[tokens, knot + 1]
+            bend = abs(near + shares[knot] * (values[tokens, knot] - near) - value)
+            bend -= ROUNDING * abs(value)
+            bends[knot] = bend if bend > bends[knot] else bends[knot]
+    stayers[0], kept = 0, 1
+    for knot in range(1, knots):
+        may_go = stayers[kept - 1] == knot - 1 and knot < knots - 1
+        if not may_go or bends[knot - 1] > slack_at(slack, slot + 1 - births[knot + 1]):
+            stayers[kept] = knot
+            kept += 1
+    for knot in range(kept):
+        births[knot] = births[stayers[knot]]
+    for tokens in range(len(values) if kept < knots else 0):
+        for knot in range(kept):
+            values[tokens, knot] = values[tokens, np.uint64(stayers[knot])]
+    return kept

@@ -1,0 +1,289 @@
+"""The compiled forward pass: the distribution of tokens and age, step by step.
+
+A *cohort* is all outcomes with the same *birth*, the slot in which the age was 1. Time moves no
+mass between cohorts, and only a step with a send starts one.
+
+A light, old cohort is *folded*: its mass is shared between its two neighbours so that the mean
+birth stays. That is done only where no later switch point falls between the three. All that
+follows is then linear in the birth, so every mean stays exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.compiled import compiled, piece
+from qaoi_offline.solver.calendar.steps import Reads, Steps
+
+# Mass below this is dropped. Over ten years of slots, that loses less than a billionth.
+_NEGLIGIBLE = 1e-16
+# A heavier cohort can be a percentile by itself, so it keeps its exact age.
+_HEAVY = 0.01
+# Tidying costs about as much as a step, and the cohorts grow by one a step at most.
+_STEPS_PER_TIDY = 32
+
+
+class Cohorts(NamedTuple):
+    """The oldest comes first."""
+
+    births: Ints
+    apart_until: Ints
+    """The last slot at which the rules tell a cohort from the one before it."""
+    totals: Floats
+    mass: Floats
+    """By tokens and cohort."""
+
+
+class ForwardPlace(NamedTuple):
+    """How far a pass has come, and the part of `Cohorts.mass` that is in use."""
+
+    step: int
+    read: int
+    cohorts: int
+    fewest_tokens: int
+    most_tokens: int
+
+
+class Course(NamedTuple):
+    """What a pass follows."""
+
+    lines: Ints
+    """By step, its position in the rules, or -1."""
+    offsets: Ints
+    switches: Ints
+    loss_is_free: bool
+    max_age: int
+    resolution: int
+    """Folding leaves cohorts no further apart than their age divided by this."""
+
+
+class Tallies(NamedTuple):
+    spells: Floats
+    """By age, the expected number of times that the age gets so far and no further."""
+    read_ages: Floats
+    """By age, the weight of the reads that find it."""
+    mean_ages: Floats
+    """By read."""
+    sends: Floats
+    """By step, the probability of a send."""
+
+
+@compiled
+def last_cuts(slots: Ints, course: Course, bucket: int) -> Ints:
+    """By birth from the first slot, the last slot with a switch point just before that birth."""
+    cuts = np.full(slots[-1] - slots[0] + 2, -1)
+    for step, line in enumerate(course.lines):
+        if line >= 0:
+            for point in range(course.offsets[line * bucket], course.offsets[(line + 1) * bucket]):
+                cuts[max(slots[step] + 2 - course.switches[point] - slots[0], 0)] = slots[step]
+    return cuts
+
+
+@compiled
+def advance(
+    steps: Steps,
+    reads: Reads,
+    course: Course,
+    cuts: Ints,
+    cohorts: Cohorts,
+    place: ForwardPlace,
+    stop: int,
+    tallies: Tallies,
+    rungs: Ints,
+    occupancy: Floats,
+) -> ForwardPlace:
+    """Take the steps from `place` up to `stop`; `cohorts` needs room for one more at each.
+
+    If there are `rungs`, `occupancy[step - place.step, tokens - 1, rung]` gets the mass with ages
+    from that rung up to the next, and that mass times its mean age.
+    """
+    births, apart_until, totals, mass = cohorts
+    first_step, read, count, fewest, most = place
+    full, delivered = len(mass) - 1, np.zeros(len(births))
+    for step in range(first_step, stop):
+        slot, loss, line = steps.slots[step], steps.loss[step], course.lines[step]
+        while read < len(reads.slots) and reads.slots[read] <= slot:
+            _tally_read(births[:count], totals, reads, read, course.max_age, tallies)
+            read += 1
+        if step % _STEPS_PER_TIDY == 0:
+            count = _tidy(cohorts, count, fewest, most, slot, course.resolution, tallies.spells)
+        if len(rungs):
+            for tokens in range(max(fewest, 1), most + 1):
+                _bin(
+                    births[:count],
+                    mass[tokens],
+                    slot,
+                    rungs,
+                    occupancy[step - first_step, tokens - 1],
+                )
+
+        sent = 0.0
+        for tokens in range(max(fewest, 1), most + 1 if line >= 0 else 0):
+            row, fresh = line * full + tokens - 1, 0.0
+            for point in range(course.offsets[row], course.offsets[row + 1], 2):
+                # The cohorts whose age is from this switch point up to the next.
+                first, last = 0, _as_old_as(births, count, slot, course.switches[point])
+                if point + 1 < course.offsets[row + 1]:
+                    first = _as_old_as(births, count, slot, course.switches[point + 1])
+                having = mass[tokens, first:last]
+                fresh += _deliver(having, delivered[first:last], loss)
+                if not course.loss_is_free:
+                    _move(having, mass[tokens - 1, first:last])
+            mass[tokens - 1, count] = fresh * (1 - loss)
+            sent += fresh
+        if sent > 0:
+            tallies.sends[step], fewest = sent, max(fewest - 1, 0)
+        if sent > 0 and loss < 1:
+            _end_spells(births[:count], delivered, totals, slot, tallies.spells)
+            births[count], totals[count] = slot + 1, sent * (1 - loss)
+            # A saturating age is not linear in the birth until it has saturated.
+            apart_until[count] = slot + course.max_age if course.max_age else -1
+            for birth in range(max(births[count - 1] + 1, steps.slots[0]), slot + 2):
+                apart_until[count] = max(apart_until[count], cuts[birth - steps.slots[0]])
+            count += 1
+
+        arrivals = steps.arrivals[steps.offsets[step] : steps.offsets[step + 1]]
+        if len(arrivals) > 1:
+            _refill(mass, count, fewest, most, arrivals)
+            most = min(most + len(arrivals) - 1, full)
+        while most > fewest and _drops(mass[most, :count]):
+            most -= 1
+        while fewest < most and _drops(mass[fewest, :count]):
+            fewest += 1
+    return ForwardPlace(stop, read, count, fewest, most)
+
+
+@piece
+def _as_old_as(births: Ints, count: int, slot: int, age: int) -> int:
+    """How many cohorts have at least that age."""
+    low, high = count if age == 1 else 0, count
+    while low < high:
+        middle = (low + high) // 2
+        if slot + 1 - births[middle] >= age:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@piece
+def _deliver(having: Floats, delivered: Floats, loss: float) -> float:
+    sent = 0.0
+    for index in range(len(having)):
+        share = having[index]
+        having[index] = loss * share
+        delivered[index] += (1 - loss) * share
+        sent += share
+    return sent
+
+
+@piece
+def _move(source: Floats, target: Floats) -> None:
+    for index in range(len(source)):
+        target[index] += source[index]
+        source[index] = 0
+
+
+@piece
+def _end_spells(births: Ints, delivered: Floats, totals: Floats, slot: int, spells: Floats) -> None:
+    for index in range(len(births)):
+        spells[np.uint64(slot + 1 - births[index])] += delivered[index]
+    for index in range(len(births)):
+        totals[index] -= delivered[index]
+        delivered[index] = 0
+
+
+@piece
+def _refill(mass: Floats, count: int, fewest: int, most: int, arrivals: Floats) -> None:
+    full = len(mass) - 1
+    for tokens in range(min(most, full - 1), fewest - 1, -1):
+        for gained in range(1, len(arrivals)):
+            richer, chance = min(tokens + gained, full), arrivals[gained]
+            for index in range(count if chance else 0):
+                mass[richer, index] += chance * mass[tokens, index]
+        chance = arrivals[0]
+        for index in range(count):
+            mass[tokens, index] *= chance
+
+
+@piece
+def _drops(mass: Floats) -> bool:
+    """Empty one token count if it has next to nothing."""
+    total = 0.0
+    for index in range(len(mass)):
+        total += mass[index]
+    for index in range(len(mass) if total < _NEGLIGIBLE else 0):
+        mass[index] = 0
+    return total < _NEGLIGIBLE
+
+
+@piece
+def _tally_read(
+    births: Ints, totals: Floats, reads: Reads, read: int, max_age: int, tallies: Tallies
+) -> None:
+    mean, oldest = 0.0, max_age or len(tallies.read_ages)
+    for index in range(len(births)):
+        age = min(reads.slots[read] + 1 - births[index], oldest)
+        tallies.read_ages[np.uint64(age)] += reads.weights[read] * totals[index]
+        mean += age * totals[index]
+    tallies.mean_ages[read] = mean
+
+
+@piece
+def _bin(births: Ints, mass: Floats, slot: int, rungs: Ints, occupancy: Floats) -> None:
+    rung = len(rungs) - 1
+    for index in range(len(births)):
+        age = slot + 1 - births[index]
+        while rungs[rung] > age:
+            rung -= 1
+        occupancy[rung, 0] += mass[index]
+        occupancy[rung, 1] += mass[index] * age
+
+
+@piece
+def _tidy(
+    cohorts: Cohorts, count: int, fewest: int, most: int, slot: int, resolution: int, spells: Floats
+) -> int:
+    """Drop the cohorts that have died out and fold those that may be; return how many stay."""
+    births, apart_until, totals, mass = cohorts
+    for index in range(count):
+        totals[index] = 0
+    for tokens in range(fewest, most + 1):
+        for index in range(count):
+            # Rounding to 0 keeps clear of subnormal numbers, which are slow.
+            mass[tokens, index] = mass[tokens, index] if mass[tokens, index] > 1e-40 else 0.0
+            totals[index] += mass[tokens, index]
+    kept = 0
+    for index in range(count):
+        stays = totals[index] > _NEGLIGIBLE or index == count - 1
+        if index < count - 1:
+            older, younger, until = (
+                kept - 1,
+                index + 1,
+                max(apart_until[index], apart_until[index + 1]),
+            )
+            width = births[younger] - births[max(older, 0)]
+            is_near = older >= 0 and width * resolution <= slot + 1 - births[younger]
+            if stays and is_near and totals[index] < _HEAVY and until < slot:
+                stays, share = False, (births[index] - births[older]) / width
+                # Its spell is booked as ending here, and the neighbours' as going on from here.
+                spells[slot + 1 - births[index]] += totals[index]
+                for neighbour, part in ((older, 1 - share), (younger, share)):
+                    spells[slot + 1 - births[neighbour]] -= part * totals[index]
+                    totals[neighbour] += part * totals[index]
+                    for tokens in range(fewest, most + 1):
+                        mass[tokens, neighbour] += part * mass[tokens, index]
+            if not stays:
+                apart_until[younger] = until
+        if stays:
+            if kept < index:
+                births[kept], apart_until[kept] = births[index], apart_until[index]
+                totals[kept] = totals[index]
+                for tokens in range(fewest, most + 1):
+                    mass[tokens, kept] = mass[tokens, index]
+            kept += 1
+    for tokens in range(fewest, most + 1):
+        for index in range(kept, count):
+            mass[tokens, index] = 0
+    return kept

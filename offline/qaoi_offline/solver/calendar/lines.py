@@ -1,0 +1,97 @@
+"""Choosing a step's line from few, by what it gains against what it takes to store.
+
+A line gives each token count a threshold from a short ladder of ages, the *rungs*.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_offline.base.arrays import Flags, Floats, Ints
+from qaoi_offline.base.compiled import piece
+
+# Rough sizes in the table format of docs/bundle.md. They only steer; no result depends on them.
+_BYTES_OF_BOOK_LINE = 1.0
+_BYTES_OF_REPEAT = 0.4
+_BYTES_OF_SILENCE = 1.5
+BYTES_PER_THRESHOLD = 1.5
+
+
+class Chooser(NamedTuple):
+    rungs: Ints
+    book: Ints
+    """The lines that are stored once for the whole plan: by line and tokens - 1, a rung."""
+    byte_price: float
+    must_send: Flags
+    """By step, whether it may not be silent."""
+    lines: Ints
+    """By step, the line chosen; all -1 for silence."""
+    first_step: int
+    table: Floats
+    """Comes as the occupancy of `forward.advance`; its masses become the costs of thresholds."""
+
+    @classmethod
+    def none(cls) -> "Chooser":
+        ints, lines = np.zeros(0, np.int64), np.zeros((0, 0), np.int64)
+        return cls(ints, lines, 0.0, ints > 0, lines, 0, np.zeros((0, 0, 0, 2)))
+
+
+@piece
+def cost_by_rung(births: Ints, knots: int, gains: Floats, slot: int, table: Floats) -> None:
+    """From each rung's mass and mean age, the expected cost of sending from that rung up."""
+    cost, knot = 0.0, 0
+    for rung in range(len(table) - 1, -1, -1):
+        birth = slot + 1 - table[rung, 1] / table[rung, 0]
+        while knot < knots - 2 and births[knot + 1] < birth:
+            knot += 1
+        share = (births[knot + 1] - birth) / (births[knot + 1] - births[knot])
+        cost -= table[rung, 0] * (gains[knot + 1] + share * (gains[knot] - gains[knot + 1]))
+        table[rung, 0] = cost
+
+
+@piece
+def choose(chooser: Chooser, step: int, adjoins_next: bool) -> None:
+    """Set the line of `step`, given those of all later steps."""
+    table, price = chooser.table[step - chooser.first_step], chooser.byte_price
+    line, following = chooser.lines[step], chooser.lines[step + 1]
+    joins = adjoins_next and following[0] >= 0
+    toll = price * (_BYTES_OF_BOOK_LINE + (0.0 if joins else _BYTES_OF_SILENCE))
+
+    # The options are a line of its own, one from the book, the following line, and silence.
+    least = toll
+    for row in range(len(line)):
+        line[row] = _best_rung(table[row])
+        is_new = row == 0 or line[row] != line[row - 1]
+        least += table[row, line[row], 0] + price * BYTES_PER_THRESHOLD * is_new
+    for entry in range(len(chooser.book)):
+        least = _take_if_cheaper(line, least, table, chooser.book[entry], toll)
+    if joins:
+        least = _take_if_cheaper(line, least, table, following, price * _BYTES_OF_REPEAT)
+    if least >= 0 and not chooser.must_send[step]:
+        for row in range(len(line)):
+            line[row] = -1
+
+
+@piece
+def _take_if_cheaper(line: Ints, least: float, table: Floats, other: Ints, toll: float) -> float:
+    cost = _cost(table, other) + toll
+    for row in range(len(line) if cost < least else 0):
+        line[row] = other[row]
+    return min(cost, least)
+
+
+@piece
+def _best_rung(costs: Floats) -> int:
+    best = 0
+    for rung in range(len(costs)):
+        if costs[rung, 0] <= costs[best, 0]:
+            best = rung
+    return best
+
+
+@piece
+def _cost(table: Floats, line: Ints) -> float:
+    cost = 0.0
+    for row in range(len(table)):
+        cost += table[row, np.uint64(line[row]), 0]
+    return cost

@@ -1,0 +1,155 @@
+"""A model of dated slots."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qaoi_offline.base.arrays import Flags, Floats, Ints
+from qaoi_offline.base.errors import InputError
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.calendar.baselines import baseline
+from qaoi_offline.solver.calendar.evaluation import Stretch, visits
+from qaoi_offline.solver.calendar.optimum import CalendarOptimum
+from qaoi_offline.solver.calendar.simplify import simplified
+from qaoi_offline.solver.calendar.steps import DeferredRules, Reads, Timetable
+from qaoi_offline.solver.energy import Energy
+from qaoi_offline.solver.model import Conditions, Layout, Model, Visits
+from qaoi_offline.solver.policy import Certificate, Policy
+
+
+@dataclass(frozen=True, eq=False)
+class CalendarModel(Model):
+    """`loss` is for slots 0 to T-1 (1 without a link), and queries for slots 0 to T.
+
+    A query in slot 0 cannot be influenced and is not counted, so its probability is 0.
+    """
+
+    loss: Floats
+    query_probability: Floats
+
+    @classmethod
+    def of(cls, scenario: Scenario, loss: Floats, query_probability: Floats) -> Self:
+        settings = scenario.settings
+        common = scenario.timeline, Energy.of(scenario), settings.policy.max_age
+        return cls(*common, loss, query_probability, latency=settings.channel.latency)
+
+    @classmethod
+    def from_arrays(cls, scenario: Scenario, arrays: Mapping[str, Any]) -> Self:
+        return cls.of(scenario, arrays["loss"], arrays["query_probability"])
+
+    def arrays(self) -> dict[str, Any]:
+        return {"query_probability": self.query_probability, "loss": self.loss}
+
+    @property
+    def horizon(self) -> int:
+        return len(self.loss)
+
+    def covers(self, slots: Ints) -> Flags:
+        return (slots >= 0) & (slots < self.horizon)
+
+    def slots_covered(self, first: int, slots: int) -> int:
+        return min(slots, self.horizon - first)
+
+    @property
+    def passes(self) -> int:
+        has_link = (self.loss < 1).astype(np.int8)
+        return int((np.diff(has_link, prepend=0) == 1).sum())
+
+    @property
+    def has_refill_cycle(self) -> bool:
+        return False
+
+    def shape(self, scenario: Scenario) -> Hashable:
+        return self.horizon
+
+    @property
+    def period(self) -> int:
+        return self.horizon
+
+    @property
+    def clocked_loss(self) -> Floats:
+        return self.loss
+
+    @property
+    def mean_loss(self) -> float:
+        return float(self.loss.mean())
+
+    @cached_property
+    def links(self) -> Ints:
+        return np.flatnonzero(self.loss < 1)
+
+    @cached_property
+    def arrival(self) -> Floats:
+        """By slot, the chance that a token arrives at its end."""
+        return self.energy.arrival_probability(np.arange(self.horizon))
+
+    @cached_property
+    def query_reads(self) -> Reads:
+        asked = self.query_slots(0, self.horizon)
+        return self.reads(asked, self.query_probability[asked])
+
+    def query_slots(self, first: int, end: int) -> Ints:
+        """Those after `first` and up to `end` in which a query can fall."""
+        return first + 1 + np.flatnonzero(self.query_probability[first + 1 : end + 1])
+
+    def reads(self, slots: Ints, weights: Floats, first: int = 0) -> Reads:
+        """Each of `slots` gets the age of `latency` slots before, but of none before `first`."""
+        return Reads(np.maximum(slots - self.latency, first), weights)
+
+    def solve(self, scenario: Scenario, method: str) -> Policy:
+        if method == "textbook":
+            raise scenario.error(
+                "channel.kind",
+                "the textbook method is for stationary channels; leave the method out",
+            )
+        optimum = CalendarOptimum(scenario, self)
+        solution = optimum.solve()
+        if scenario.settings.policy.tolerance:
+            solution = simplified(optimum, solution)
+        timetable, metrics, certificate = solution
+        rules = timetable.rules(self.horizon)
+        return Policy(scenario, self, Layout(self.horizon), rules, certificate).knowing(metrics)
+
+    def yardstick(self, scenario: Scenario) -> Policy:
+        timetable, metrics, certificate = CalendarOptimum(scenario, self).solve()
+        return self.rival(scenario, timetable, certificate).knowing(metrics)
+
+    def frugal(self, policy: Policy) -> Policy:
+        return CalendarOptimum(policy.scenario, self).frugal(policy)
+
+    def baseline(self, scenario: Scenario, name: str) -> Policy:
+        return self.rival(scenario, baseline(self, name))
+
+    def rival(
+        self, scenario: Scenario, timetable: Timetable, certificate: Certificate | None = None
+    ) -> Policy:
+        """A policy that is likely only to be evaluated."""
+        rules = DeferredRules(timetable, self.horizon)
+        return Policy(scenario, self, Layout(self.horizon), rules, certificate)
+
+    def first(self, slots: int) -> "CalendarModel":
+        """The same with a shorter horizon."""
+        return replace(
+            self, loss=self.loss[:slots], query_probability=self.query_probability[: slots + 1]
+        )
+
+    def visits(self, policy: Policy) -> Visits:
+        return visits(self, Timetable.of(policy.rules), Stretch.whole(self))
+
+    def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:
+        """Slot T is only read, so it has no link."""
+        unobserved = np.zeros_like(slots)
+        loss = np.where(slots < self.horizon, self.loss.take(slots, mode="clip"), 1.0)
+        return Conditions(unobserved, unobserved, loss, self.query_probability[slots])
+
+    def position(
+        self, layout: Layout, channel: int | None, query: int | None, slot: int | None
+    ) -> int:
+        if slot is None:
+            raise InputError("this policy is for a calendar; pass slot=")
+        if not 0 <= slot < layout.period:
+            raise InputError(f"slot={slot}: this calendar has slots 0 to {layout.period - 1}")
+        return slot

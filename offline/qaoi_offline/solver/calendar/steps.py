@@ -1,0 +1,160 @@
+"""The slots at which something is decided. Both passes leap from one to the next."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.compiled import compiled
+from qaoi_offline.solver.policy import Rules
+
+if TYPE_CHECKING:
+    from qaoi_offline.solver.calendar.model import CalendarModel
+
+# A chance below this is lost when it is added to 1.
+_NEGLIGIBLE = 1e-17
+
+
+class Steps(NamedTuple):
+    """Slots in rising order. The last only marks the end."""
+
+    slots: Ints
+    loss: Floats
+    """1 at a step that only marks a slot."""
+    offsets: Ints
+    arrivals: Floats
+    """`arrivals[offsets[step] + k]` is the chance of k tokens from that step up to the next."""
+
+    @classmethod
+    def of(cls, model: "CalendarModel", deciding: Ints, marks: list[int]) -> "Steps":
+        """From the first of `marks` to the last, with the `deciding` slots between them."""
+        first, end = marks[0], marks[-1]
+        deciding = deciding[slice(*np.searchsorted(deciding, (first, end)))]
+        idle = np.array([slot for slot in dict.fromkeys(marks) if slot not in deciding], np.int64)
+        places = np.searchsorted(deciding, idle)
+        slots, loss = np.insert(deciding, places, idle), np.insert(model.loss[deciding], places, 1)
+        return cls(slots, loss, *_arrivals(slots, model.arrival, model.energy.bucket))
+
+
+class Reads(NamedTuple):
+    """The slots whose age counts, in rising order, and how much each counts."""
+
+    slots: Ints
+    weights: Floats
+
+    def whole_queries(self) -> Ints:
+        """A random query is taken to come where half of it is expected to have come."""
+        return self.slots[np.diff(np.floor(np.cumsum(self.weights) + 0.5), prepend=0) > 0]
+
+
+class Timetable(NamedTuple):
+    """A calendar's rules without its silent slots. A line holds one slot's rules, by tokens."""
+
+    slots: Ints
+    lines: Ints
+    """For each of `slots`, its position in `book`."""
+    book: Rules
+
+    @classmethod
+    def of(cls, rules: Rules) -> "Timetable":
+        if isinstance(rules, DeferredRules):
+            return rules.timetable
+        slots = np.flatnonzero(rules.can_send)
+        return cls(slots, slots, rules)
+
+    def by_slot(self, horizon: int) -> Ints:
+        """Each slot's line; -1 where it is silent."""
+        lines = np.full(horizon, -1)
+        lines[self.slots] = self.lines
+        return lines
+
+    def snap(self, share: float) -> None:
+        """Move switch points by up to `share` of their age, onto births that are round in binary.
+
+        The forward pass can then fold the cohorts between those. Each line must have one slot.
+        """
+        book = self.book
+        _snap(self.slots, self.lines, book.offsets, book.switches, book.bucket, share)
+
+    def rules(self, horizon: int) -> Rules:
+        book, lines = self.book, self.by_slot(horizon)
+        offsets, switches = narrow(book.offsets), narrow(book.switches)
+        return Rules(book.bucket, *_copy_lines(offsets, switches, book.bucket, lines))
+
+
+def narrow(numbers: NDArray[Any]) -> Ints:
+    """In 32 bits, as kernels take rules: those of five years have 30 million numbers."""
+    if numbers.dtype != np.int32:
+        numbers = np.minimum(
+            numbers, 2**31 - 1, out=np.empty(len(numbers), np.int32), casting="unsafe"
+        )
+    return numbers
+
+
+class DeferredRules(Rules):
+    """Rules whose arrays over all slots are made only if asked for. Evaluating needs none."""
+
+    def __init__(self, timetable: Timetable, horizon: int) -> None:
+        self.timetable, self._horizon = timetable, horizon
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("bucket", "offsets", "switches"):
+            raise AttributeError(name)
+        vars(self).update(vars(self.timetable.rules(self._horizon)))
+        return vars(self)[name]
+
+
+@compiled
+def _arrivals(slots: Ints, arrival: Floats, bucket: int) -> tuple[Ints, Floats]:
+    """More tokens than fill the bucket count as that many."""
+    offsets = np.zeros(len(slots) + 1, np.int64)
+    # Each step has an entry for no token, and each slot adds one more at most.
+    chances = np.zeros(len(slots) + min(slots[-1] - slots[0], len(slots) * bucket))
+    for step in range(len(slots)):
+        none = most = offsets[step]
+        chances[none] = 1
+        for slot in range(slots[step], slots[min(step + 1, len(slots) - 1)]):
+            chance = arrival[slot]
+            if chance > 0:
+                if most < none + bucket and chance * chances[most] > _NEGLIGIBLE:
+                    most += 1
+                for count in range(most - 1, none - 1, -1):
+                    moved = chance * chances[count] if chances[count] > _NEGLIGIBLE else 0.0
+                    chances[count + 1] += moved
+                    chances[count] -= moved
+        offsets[step + 1] = most + 1
+    return offsets, chances[: offsets[-1]]
+
+
+@compiled
+def _copy_lines(offsets: Ints, switches: Ints, bucket: int, lines: Ints) -> tuple[Ints, Ints]:
+    copied_offsets = np.empty(len(lines) * bucket + 1, np.int64)
+    copied_offsets[0] = total = 0
+    for position, line in enumerate(lines):
+        for row in range(bucket):
+            if line >= 0:
+                total += offsets[line * bucket + row + 1] - offsets[line * bucket + row]
+            copied_offsets[position * bucket + row + 1] = total
+    copied = np.empty(total, np.int64)
+    total = 0
+    for line in lines:
+        if line >= 0:
+            for point in range(offsets[line * bucket], offsets[(line + 1) * bucket]):
+                copied[total] = switches[point]
+                total += 1
+    return copied_offsets, copied
+
+
+@compiled
+def _snap(
+    slots: Ints, lines: Ints, offsets: Ints, switches: Ints, bucket: int, share: float
+) -> None:
+    for index, slot in enumerate(slots):
+        for row in range(lines[index] * bucket, (lines[index] + 1) * bucket):
+            # A row of several switch points stays as it is, so that they keep their order.
+            if offsets[row + 1] == offsets[row] + 1:
+                age, grid = switches[offsets[row]], 1
+                while grid <= share * age:
+                    grid *= 2
+                switches[offsets[row]] = slot - ((slot - age + grid // 2) & -grid)

@@ -1,0 +1,168 @@
+"""The processes that a node lives in. See docs/model.md for the order of events in a slot.
+
+`stationary.model` and `calendar.model` are the two kinds. Each answers for itself. What only one
+kind has, such as a sentence on a plan's end, asks `Scenario.is_calendar`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+
+from qaoi_offline.base.arrays import Flags, Floats, Ints
+from qaoi_offline.base.timeline import Timeline
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.chain import Chain
+from qaoi_offline.solver.energy import Energy
+
+if TYPE_CHECKING:
+    from qaoi_offline.solver.policy import Policy
+
+Index = TypeVar("Index", int, Ints)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Numbers all that a stationary policy looks at, age and tokens apart, as one position.
+
+    What a clock can tell is folded into the slot's phase in `period`. A channel or query
+    process that must be observed has its number of states here; any other has 1.
+    """
+
+    period: int = 1
+    channel_states: int = 1
+    query_states: int = 1
+
+    @classmethod
+    def of(cls, channel: Chain, queries: Chain, energy: Energy, period: int = 1) -> "Layout":
+        """`period` is that of a policy with a clock of its own."""
+        clocked = [chain.size for chain in (channel, queries) if chain.is_clocked]
+        observed = [1 if chain.is_clocked else chain.size for chain in (channel, queries)]
+        return cls(math.lcm(period, energy.period, *clocked), *observed)
+
+    @property
+    def size(self) -> int:
+        return self.period * self.channel_states * self.query_states
+
+    def position(self, slot: Index, channel: Index, query: Index) -> Index:
+        """States that are not observed are ignored."""
+        by_channel = slot % self.period * self.channel_states + channel % self.channel_states
+        return by_channel * self.query_states + query % self.query_states
+
+
+class Visits(NamedTuple):
+    """What a policy does in its model. The first two are weights by age, before any latency."""
+
+    slots: Floats
+    queries: Floats
+    tx_rate: float
+    delivery_rate: float
+    send_probability: Floats | None = None
+    """By slot, on a calendar."""
+    expected_age: Floats | None = None
+    """See `Metrics`."""
+
+
+class Conditions(NamedTuple):
+    """By slot of one run, all that the node cannot influence."""
+
+    channel: Ints
+    query: Ints
+    loss: Floats
+    query_probability: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    timeline: Timeline
+    energy: Energy
+    max_age: int | None
+    latency: int = field(default=0, kw_only=True)
+    """Slots from a delivery until it can be read."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, scenario: Scenario, arrays: Mapping[str, Any]) -> Self:
+        """The model that gave these `arrays`, with no need to find its passes again."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, Any]:
+        """Channel and queries, the first with a "loss". Bundles store them under these names."""
+
+    @property
+    @abstractmethod
+    def horizon(self) -> int | None:
+        """The slots that a plan covers; None if it has no end."""
+
+    @abstractmethod
+    def covers(self, slots: Ints) -> Flags:
+        """Whether a plan decides in each of these."""
+
+    @abstractmethod
+    def slots_covered(self, first: int, slots: int) -> int:
+        """How many of that many slots, from `first` on, come before a plan ends."""
+
+    @property
+    @abstractmethod
+    def passes(self) -> int | None:
+        """The spells with a link; None if they have no end."""
+
+    @property
+    @abstractmethod
+    def has_refill_cycle(self) -> bool:
+        """Whether the slots after which steady refill repeats multiply the states."""
+
+    @abstractmethod
+    def shape(self, scenario: Scenario) -> Hashable:
+        """Equal for two models if a plan that was made for one can be followed in the other."""
+
+    @property
+    @abstractmethod
+    def period(self) -> int:
+        """Slots after which all that a clock can tell has come round: a calendar's horizon."""
+
+    @property
+    def layout(self) -> Layout:
+        """All that a policy can look at, age and tokens apart."""
+        return Layout(self.period)
+
+    @property
+    @abstractmethod
+    def clocked_loss(self) -> Floats | None:
+        """The loss by slot, to be repeated; None where no clock can tell it."""
+
+    @property
+    @abstractmethod
+    def mean_loss(self) -> float:
+        """Over all slots, those without a link too."""
+
+    @abstractmethod
+    def solve(self, scenario: Scenario, method: str) -> "Policy":
+        """The policy that minimises the scenario's objective."""
+
+    @abstractmethod
+    def baseline(self, scenario: Scenario, name: str) -> "Policy":
+        """One of the rules that `baselines.BASELINES` names."""
+
+    def yardstick(self, scenario: Scenario) -> "Policy":
+        """As `solve`, for a policy that is only compared with, and so need not be simple."""
+        return self.solve(scenario, "structured")
+
+    @abstractmethod
+    def frugal(self, policy: "Policy") -> "Policy":
+        """A good policy with far fewer sends, for `thrift`."""
+
+    @abstractmethod
+    def visits(self, policy: "Policy") -> Visits:
+        """Exact, not sampled."""
+
+    @abstractmethod
+    def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:
+        """For successive `slots`, given draws from [0, 1). The first begins a period."""
+
+    @abstractmethod
+    def position(
+        self, layout: Layout, channel: int | None, query: int | None, slot: int | None
+    ) -> int:
+        """The position in `layout` that these tell, or an InputError if they tell none."""

@@ -1,1 +1,0 @@
-"""Files, tables, dates and units, as people and their tools write them."""
