@@ -1,46 +1,90 @@
-"""Runs what the manual shows: each page's `sh` and `python` blocks, in order, in one folder.
+"""Holds the manual to the product: its commands run, print what it shows, and its links lead on.
 
-A `console` block needs a board, a download or minutes, so only its options are checked.
+Each page's `sh` and `python` blocks run in order, in one folder. The lines of an `output` block
+must be among those that the block before it printed. A `console` block needs a board, a download
+or minutes, so only its options are checked.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from qaoi import examples
 from qaoi.cli import main
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDE = [page for page in PAGES if page.parent.name == "guide"]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def blocks(page, *languages):
-    found = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)
+    found = BLOCK.findall(page.read_text("utf-8"))
     return [(language, code) for language, code in found if language in languages]
 
 
+def prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def links(page):
+    """Each link within the repository, as a path and an anchor."""
+    found = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+def leads_somewhere(path, anchor):
+    return path.exists() and (not anchor or anchor in anchors(path))
+
+
+def lines(text):
+    """Without their spacing, which follows the width of a table's other rows."""
+    return {" ".join(line.split()) for line in text.splitlines() if line.strip("─ ")}
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[] if page in GUIDE else pytest.mark.slow, id=name_of(page))
+        for page in PAGES
+        if blocks(page, "sh", "python")
+    ],
 )
-def test_snippets_run(page, tmp_path):
+def test_snippets_run_and_print_what_is_shown(page, tmp_path):
+    if page in GUIDE[1:]:  # The guide's first page makes this file, and the others go on with it.
+        shutil.copy(examples.path_of("river-gauge"), tmp_path / "site.toml")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    for language, code in blocks(page, "sh", "python"):
+    printed = ""
+    for language, code in blocks(page, "sh", "python", "output"):
+        if language == "output":
+            assert lines(code) <= lines(printed), f"the page should show some of:\n{printed}"
+            continue
         command = ["bash", "-euc", code] if language == "sh" else [sys.executable, "-c", code]
         result = subprocess.run(
             command, cwd=tmp_path, env={**os.environ, "PATH": path}, capture_output=True, text=True
         )
         if "the virtual board needs" in result.stderr:
             pytest.skip("no MicroPython interpreter")
-        assert result.returncode == 0, f"{code}\n{result.stdout}{result.stderr}"
+        printed = result.stdout
+        assert result.returncode == 0, f"{code}\n{printed}{result.stderr}"
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=name_of)
 def test_commands_that_cannot_run_here_have_the_options_shown(page):
     for _, code in blocks(page, "console"):
         for name, rest in re.findall(r"^(?:\$ )?qaoi (\w+)([^#\n]*)", code, re.M):
@@ -48,11 +92,10 @@ def test_commands_that_cannot_run_here_have_the_options_shown(page):
             assert set(re.findall(r"(?<= )--?[a-z][\w-]*", rest)) <= known
 
 
-@pages
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        linked = page.parent / target if target else page
-        assert linked.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+    assert not [link for link in links(page) if not leads_somewhere(*link)]
+
+
+def test_the_readme_links_to_every_page():
+    assert not set(PAGES) - {README} - {path for path, _ in links(README)}

@@ -55,7 +55,7 @@ def test_the_wheel_holds_every_file_of_each_room_and_no_other_top_level_name(tmp
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     for name in qaoi.__all__:
         assert getattr(qaoi, name).__name__ == name
         assert f"`{name}" in manual
