@@ -4,8 +4,8 @@
     qaoi.evaluate(policy).qaoi
     qaoi.build(policy, "out/")
 
-The names in `__all__` are the public API; see docs/api.md. Each is imported on first use, so
-that commands which solve nothing load no compiler.
+The names in `__all__` are the public API; see docs/reference/api.md. Each is imported on first
+use, so that commands which solve nothing load no compiler.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""Rules -> packed pages. `qaoi_node.page` is the reader; docs/bundle.md gives the format."""
+"""Rules -> packed pages, for `qaoi_node.page` to read. See docs/internals/table-format.md."""
 
 import itertools
 from collections import Counter

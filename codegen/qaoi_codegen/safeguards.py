@@ -1,6 +1,6 @@
 """The numbers by which a node tells bad luck from a wrong plan or a dead antenna.
 
-`qaoi_node.caution` applies them, and docs/node.md says what they do.
+`qaoi_node.caution` applies them, and docs/reference/node.md says what they do.
 """
 
 import math

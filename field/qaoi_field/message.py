@@ -1,4 +1,4 @@
-"""The node's messages, decoded on the ground. docs/field.md gives the formats."""
+"""The node's messages, decoded on the ground. docs/reference/messages.md gives the formats."""
 
 import io
 import struct

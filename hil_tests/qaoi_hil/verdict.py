@@ -39,7 +39,7 @@ class Readings:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Ages are in slots. docs/hil.md explains each field."""
+    """Ages are in slots. docs/reference/hil.md explains each field."""
 
     passed: bool
     plan_id: str

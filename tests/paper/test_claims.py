@@ -1,4 +1,4 @@
-"""The claims that docs/paper.md lists, at the paper's parameters."""
+"""The claims that docs/reference/paper.md lists, at the paper's parameters."""
 
 from dataclasses import replace
 from functools import cache

@@ -1,4 +1,4 @@
-"""The faults by name, and which a bundle can meet. docs/hil.md says what each requires."""
+"""The faults by name, and which a bundle can meet. docs/reference/hil.md has their recoveries."""
 
 import difflib
 import re

@@ -1,1 +1,1 @@
-"""The serial conversation between host and board. docs/protocol.md describes it."""
+"""The serial conversation between host and board. docs/internals/protocol.md describes it."""

@@ -1,7 +1,7 @@
 """Runs the flashed node with the host in place of its hardware, its user's files and its state.
 
 Each call goes up the serial port as a line of JSON: "@" asks for a reply, "!" only tells.
-Time passes only during a call or a leased nap. docs/protocol.md lists every line.
+Time passes only during a call or a leased nap. docs/internals/protocol.md lists every line.
 """
 
 import gc

@@ -13,7 +13,8 @@ from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.calendar import EARTH_RADIUS_KM
 
 WARN_AGE, REFUSE_AGE = timedelta(days=14), timedelta(days=366)
-# Beyond these a plan's mean age is tens of per cent above its prediction; see docs/orbits.md.
+# Beyond these a plan's mean age is tens of per cent above its prediction; see
+# docs/reference/plan-lifetime.md.
 _HIGH_KM, _LIFE_HIGH, _LIFE_LOW = 690, timedelta(days=28), timedelta(days=14)
 # Left to itself, a geostationary satellite drifts by up to three degrees in this time.
 _LIFE_GEOSTATIONARY = timedelta(days=60)
