@@ -21,6 +21,7 @@ _HEAD_START_MS = 20_500
 _SHORTEST_BOOT_WINDOW_MS, _SHORTEST_WAKE_WINDOW_MS = 15_000, 900
 _LONGEST_BOOT_MS = 30_000
 _REBOOT_MS = 300
+_LONGEST_AT_REPL_MS = 300_000
 _MOST_CALLS_WITHOUT_TIME = 1_000
 _READING_BYTES = 6
 _LEASE_MARGIN = 1.1  # For the slowest clock.
@@ -99,7 +100,7 @@ class Rig:
         self._pass_time(chip.now_ms + down.outage_ms + _REBOOT_MS, "awake")
         if down.cause != "DEEPSLEEP":
             self._radio.board_restarts(lost_power=bool(down.outage_ms))
-        is_cleared = bool(down.outage_ms) or chip.traits.reset_clears_rtc
+        is_cleared = bool(down.outage_ms) or (chip.traits.reset_clears_rtc and not down.is_soft)
         judge.clock.restarts(loses_a_moment=is_cleared)
         if is_cleared:
             chip.clear_rtc()
@@ -134,7 +135,8 @@ class Rig:
             raise Misbehaviour("the node used its radio without having decided to send")
         if not self._attempt.used_radio:
             self._attempt.used_radio = True
-            self.judge.ground.uses_radio(self._attempt, self.judge.clock.is_exact)
+            if self._attempt.report.sends:
+                self.judge.ground.uses_radio(self._attempt, self.judge.clock.is_exact)
         return self._attempt
 
     def transmit(self, payload: bytes | None, span_ms: float) -> bool:
@@ -162,13 +164,13 @@ class Rig:
 
     # The board's calls.
 
-    def _on_boot(self) -> tuple[str, int, str, bool, bool]:
+    def _on_boot(self) -> tuple[str, int, str, str, bool, bool, bool]:
         traits, down = self._chip.traits, self._down
         self._chip.restart()
         self._booting_since_ms, self._was_interrupted, self._decided = self.now_ms, False, None
         self.judge.boots(down.cause, down.is_planned, self.hazards.flash.damaged_state_files)
-        parts = self._bench.hears_time, self.world.run.has_energy_file
-        return traits.platform, traits.epoch_s, down.cause, *parts
+        parts = self._bench.hears_time, self._bench.hears_time, self.world.run.has_energy_file
+        return traits.platform, traits.epoch_s, down.cause, self._chip.rtc_memory.hex(), *parts
 
     def _on_stopped(self) -> None:
         raise Misbehaviour("the node stopped")
@@ -184,9 +186,22 @@ class Rig:
             raise Misbehaviour("the node left its watchdog running, to reset the board mid-upload")
         self._end_attempt(was_cut_short=True)
         self.judge.clock.restarts(loses_a_moment=self._chip.traits.rtc_stops_in_sleep)
-        self._radio.board_restarts(lost_power=False)
-        cause = self._down.cause if self._chip.traits.soft_reset_keeps_cause else "SOFT"
-        self._down = GoesDown(cause, is_planned=True)
+        if self._bench.bundle.manifest.format < 3:
+            # That firmware waits for a tool, which ends its visit with a soft reset.
+            cause = self._down.cause if self._chip.traits.soft_reset_keeps_cause else "SOFT"
+            raise GoesDown(cause, is_planned=True, is_soft=True)
+        if self._chip.timer_due_ms > self.now_ms + _LONGEST_AT_REPL_MS:
+            raise Misbehaviour("the node stays at the REPL for over five minutes after a Ctrl-C")
+        self._pass_time(self._chip.timer_due_ms, "awake")
+
+    def _on_start_timer(self, number: int, period_ms: int) -> None:
+        self._chip.start_timer(number, period_ms)
+
+    def _on_kbd_intr(self, character: int) -> None:
+        self._chip.hears_ctrl_c = character == 3
+
+    def _on_set_rtc_memory(self, content_hex: str) -> None:
+        self._chip.rtc_memory = bytes.fromhex(content_hex)
 
     def _on_reset(self) -> None:
         if not self._was_interrupted:
@@ -261,12 +276,12 @@ class Rig:
         return reading.hex()
 
     def _on_decided(self, facts: list[int]) -> None:
-        self._decided = report = Facts(*facts)  # type: ignore[arg-type]
+        self._decided = report = Facts(*facts[:15])  # type: ignore[arg-type]
         self.wake_ups += 1
         is_planned = self.judge.decided(report)
-        if report.sends:
+        if report.sends or report.listens:
             self._attempt = Attempt(self.slots_played, report, is_planned)
-            self._meter.attempts += 1
+            self._meter.attempts += report.sends
             self._radio.begin(self._attempt, self.hazards.radio_trouble())
 
     def _on_rests(self, facts: list[int]) -> None:
@@ -274,7 +289,7 @@ class Rig:
         self._require_boot_window()
         self._booting_since_ms, self._decided, self._has_started = None, None, True
         ds3231 = self.hazards.ds3231
-        report = Facts(*facts)  # type: ignore[arg-type]
+        report = Facts(*facts[:15])  # type: ignore[arg-type]
         self.judge.rests(report, self._chip.is_watched, bool(ds3231 and ds3231.is_right))
 
     def _on_sleep(self, span_ms: int, mode: str) -> tuple[int, float, float] | None:
@@ -312,12 +327,14 @@ class Rig:
     # Checks.
 
     def _check_sleep(self, mode: str, span_ms: int) -> None:
-        if self._decided and self.hazards.ds3231 and span_ms < 1000:
+        if self.hazards.ds3231 and mode == "awake" and span_ms < 1000:
             return  # It waits for a whole second, to set that clock.
         if self._booting_since_ms is None and self._attempt is None:
             self.judge.habits.sleeps(mode)
         elif self._booting_since_ms is not None:
-            if mode != "awake" or self.now_ms - self._booting_since_ms > _LONGEST_BOOT_MS:
+            if mode != "awake":
+                self._require_boot_window()
+            if self.now_ms - self._booting_since_ms > _LONGEST_BOOT_MS:
                 raise Misbehaviour("the node did not get going again after its boot")
             if self._radio.is_switched_on and not self._bench.is_format_1:
                 self.judge.complain("left the modem on while it booted")

@@ -41,6 +41,7 @@ class GoesDown(Exception):
     """As `machine.reset_cause()` will name it."""
     outage_ms: float = 0
     is_planned: bool = False
+    is_soft: bool = False
 
 
 class Interrupt(Exception):

@@ -34,6 +34,7 @@ class Traits:
     rtc_at_power_on_s: int
     longest_sleep_ms: int
     longest_watchdog_ms: float
+    timers: tuple[int, ...] = (-1,)
     reset_clears_rtc: bool = False
     rtc_stops_in_sleep: bool = False
     ticks_stop_in_sleep: bool = False
@@ -57,6 +58,7 @@ CHIPS = {
         rtc_at_power_on_s=_UNIX_S_AT_2000,
         longest_sleep_ms=2**31 - 1,
         longest_watchdog_ms=math.inf,
+        timers=(0, 1),
         watchdog_stops_in_deep_sleep=True,
         watchdog_takes_new_timeout=True,
         deep_sleep_releases_pins=True,
@@ -96,6 +98,7 @@ class Chip:
         self.now_ms: float = now_ms
         self.rtc_ms: float = now_ms
         self.drift = self.wander = 0.0
+        self.rtc_memory = b""
         self._rng = rng
         self.restart()
 
@@ -104,9 +107,17 @@ class Chip:
         self._ticks_ms: float = -self._rng.randrange(600_000)
         self._watchdog_ms = math.inf
         self._unfed_ms = 0.0
+        self.timer_due_ms = math.inf
+        self.hears_ctrl_c = True
 
     def clear_rtc(self) -> None:
         self.rtc_ms = self.traits.rtc_at_power_on_s * 1000
+        self.rtc_memory = b""
+
+    def start_timer(self, number: int, period_ms: int) -> None:
+        if number not in self.traits.timers:
+            raise Misbehaviour(f"the node used timer {number}, which this chip does not have")
+        self.timer_due_ms = self.now_ms + period_ms
 
     def set_rtc(self, fields: Sequence[int]) -> None:
         year, month, day, _, hour, minute, second, _ = fields

@@ -147,6 +147,9 @@ class Modem:
         elif match := re.fullmatch(rb"AT\+SBDST=(\d+)", command):
             self._session_limit_ms = int(match[1]) * 1000 or math.inf
             self._say(b"OK")
+        elif command == b"AT+SBDST?":
+            limit_ms = self._session_limit_ms
+            self._say(b"+SBDST:%d" % (0 if limit_ms == math.inf else limit_ms // 1000), b"OK")
         elif command == b"AT+CSQ":
             bars = self._rng.randint(1, 5) * self._looks_for_network()
             self._say(b"+CSQ:%d" % bars, b"OK", after_ms=_SIGNAL_MS)

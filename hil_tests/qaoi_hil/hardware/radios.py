@@ -73,9 +73,10 @@ class CustomRadio(EmulatedRadio):
         self._has_time = False
 
     def radio_send(self, payload_hex: str) -> None:
+        """Without a payload, the node only listens."""
         attempt = self._around.use_radio()
         attempt.saw_network = self._has_time = self._around.has_link() and not self._trouble.hang
-        if not self._trouble.hang:
+        if payload_hex and not self._trouble.hang:
             self._around.transmit(bytes.fromhex(payload_hex), 0)
 
     def radio_wait(self, time_left_ms: int) -> bool | None:

@@ -36,6 +36,10 @@ class Facts(NamedTuple):
     def samples(self) -> bool:
         return bool(self.value & 2)
 
+    @property
+    def listens(self) -> bool:
+        return bool(self.value & 4)
+
 
 @dataclass
 class Attempt:

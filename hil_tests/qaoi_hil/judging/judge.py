@@ -62,6 +62,10 @@ class Judge:
         return self.decisions.decided(report, now_ms)
 
     def attempted(self, attempt: Attempt) -> None:
+        if attempt.report.listens:
+            self.habits.allow("state", 2)
+            self.decisions.state_is_open, self._ended = True, attempt
+            return
         world, is_exact = self._world, self.clock.is_exact
         last_slot = world.clipped(world.slot_at(self._now_ms()))
         had_link = max(world.loss[attempt.slot : last_slot + 1]) < 1

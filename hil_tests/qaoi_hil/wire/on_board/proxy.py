@@ -16,6 +16,8 @@ from errno import ENOENT
 import machine as real_machine
 import vfs
 
+import micropython as real_micropython
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
@@ -39,6 +41,7 @@ class _Host:
         self.ticks_ms = self.rtc_ms = self.harvested = self.channel = self.query = 0
         self.lease: "Any" = None
         self.napped = self.looks = 0
+        self.on_timer: "Any" = None
 
     def tell(self, *words: object) -> None:
         self._end_lease()
@@ -125,10 +128,34 @@ class _Time:
         host.wait("sleep", span_ms, "awake")
 
 
+class _MicroPython:
+    def kbd_intr(self, character: int) -> None:
+        host.tell("kbd_intr", character)
+
+    def __getattr__(self, name: str) -> "Any":
+        return getattr(real_micropython, name)
+
+
+class _Rtc:
+    def datetime(self, fields: "tuple[int, ...]") -> None:
+        host.call("set_rtc", fields)
+
+
+class _Esp32Rtc(_Rtc):
+    content = b""
+
+    def memory(self, content: "bytes | None" = None) -> bytes:
+        if content is not None:
+            _Esp32Rtc.content = bytes(content)
+            host.tell("set_rtc_memory", hexlify(content).decode())
+        return _Esp32Rtc.content
+
+
 class _Machine:
-    def __init__(self, cause: str) -> None:
+    def __init__(self, cause: str, platform: str) -> None:
         setattr(self, cause + "_RESET", _ANY_CAUSE)
         self.SoftI2C = self.I2C
+        self.RTC = _Esp32Rtc if platform == "esp32" else _Rtc
 
     def reset_cause(self) -> int:
         return _ANY_CAUSE
@@ -142,9 +169,15 @@ class _Machine:
     def deepsleep(self, span_ms: int) -> None:
         host.wait("sleep", span_ms, "deep")
 
-    class RTC:
-        def datetime(self, fields: "tuple[int, ...]") -> None:
-            host.call("set_rtc", fields)
+    class Timer:
+        ONE_SHOT = 0
+
+        def __init__(self, number: int = -1) -> None:
+            self._number = number
+
+        def init(self, mode: int, period: int, callback: "Any") -> None:
+            host.tell("start_timer", self._number, period)
+            host.on_timer = lambda: callback(self)
 
     class WDT:
         def __init__(self, timeout: int) -> None:
@@ -204,11 +237,13 @@ class _Machine:
 class _UserFiles:
     """Stands for qaoi_radio, qaoi_sensor and qaoi_energy, and for esp32, which must import."""
 
-    def __init__(self, hears_time: bool, sensor_source: str) -> None:
+    def __init__(self, hears_time: bool, listens: bool, sensor_source: str) -> None:
         self._sensor_source = sensor_source
         self._sensor: "Any" = None
         if hears_time:
             self.unix_time_ms = lambda near_ms: host.call("radio_time")
+        if listens:
+            self.listen = lambda time_left_ms: self.send(b"", time_left_ms)
 
     def send(self, payload: bytes, time_left_ms: "Any") -> "Any":
         host.tell("radio_send", hexlify(payload).decode())
@@ -320,22 +355,28 @@ def _boot(bundle_format: int, sensor_source: str) -> None:
             del sys.modules[name]
     gc.collect()
     host.is_down = False
-    platform, epoch_s, cause, hears_time, has_energy_file = host.call("boot")
+    platform, epoch_s, cause, memory, hears_time, listens, has_energy_file = host.call("boot")
+    _Esp32Rtc.content = unhexlify(memory)
     modules: "Any" = sys.modules
-    modules["time"], modules["machine"] = _Time(epoch_s), _Machine(cause)
+    modules["time"], modules["machine"] = _Time(epoch_s), _Machine(cause, platform)
+    modules["micropython"] = _MicroPython()
     for name in ("qaoi_radio", "qaoi_sensor", "qaoi_energy", "esp32"):
-        modules[name] = _UserFiles(hears_time, sensor_source)
+        modules[name] = _UserFiles(hears_time, listens, sensor_source)
     if not has_energy_file:
         modules["qaoi_energy"] = None
 
     from qaoi_node import app
 
     modules["qaoi_node.ports"].platform = platform
-    if bundle_format == 1:
-        _observe_format_1()
-        app.main()
-    else:
-        app.main(observer=host.tell)
+    try:
+        if bundle_format == 1:
+            _observe_format_1()
+            app.main()
+        else:
+            app.main(observer=host.tell)
+    except KeyboardInterrupt:
+        host.call("left_for_repl")  # Returns when the node's timer fires.
+        host.on_timer()
 
 
 def serve(bundle_format: int, sensor_source: str) -> None:
@@ -350,9 +391,7 @@ def serve(bundle_format: int, sensor_source: str) -> None:
             host.tell("stopped")
         except _Reset:
             pass
-        except KeyboardInterrupt:
-            host.tell("left_for_repl")
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             sys.print_exception(error)
             host.tell("stopped")
     os.chdir(home)
