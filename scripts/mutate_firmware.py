@@ -32,8 +32,8 @@ from qaoi_codegen import modules
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.compiler import compile_module
 from qaoi_hil import runner
-from qaoi_hil.bench import Bench
 from qaoi_hil.board import find_interpreter
+from qaoi_hil.context import Context
 from qaoi_hil.judging import confidence
 
 ROOT = Path(__file__).parent.parent
@@ -167,10 +167,10 @@ def bare_interpreter(bundle: Bundle, mutant: modules.Module | None) -> Iterator[
 
 
 def passes_harness(bundles: list[Bundle], mutant: modules.Module | None) -> bool:
-    def stop(bench: Bench, problem: str) -> None:
+    def stop(context: Context, problem: str) -> None:
         raise AssertionError(problem)
 
-    Bench.fail = stop
+    Context.fail = stop
     runner._board_running = lambda bundle, *_: bare_interpreter(bundle, mutant)
     return all(
         runner.run(bundle, slots=1500, drills=True, chip=chip).passed

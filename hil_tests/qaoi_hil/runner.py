@@ -13,8 +13,9 @@ from qaoi_codegen.bundle import Bundle
 from qaoi_field.rock7 import check_export_path
 from qaoi_flash import connect, flash
 from qaoi_flash.connection import Connection
-from qaoi_hil.bench import Bench
 from qaoi_hil.board import VirtualBoard
+from qaoi_hil.context import Context
+from qaoi_hil.emulator import Emulator
 from qaoi_hil.faults.drills import drills_for
 from qaoi_hil.faults.kinds import faults_for, parse_faults
 from qaoi_hil.faults.schedule import Schedule
@@ -22,10 +23,9 @@ from qaoi_hil.hardware.chip import CHIPS, DEFAULT_CHIP, MOST_DRIFT, MOST_WANDER
 from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.judging.conclusion import conclude
 from qaoi_hil.records import check_trace_path, write_log, write_trace
-from qaoi_hil.rig import Rig
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_running
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 from qaoi_hil.world.lengths import room_slots, stretches
 from qaoi_hil.world.run import Run
 from qaoi_hil.world.truth import under_truth
@@ -82,32 +82,32 @@ def run(
     if not isinstance(bundle, Bundle):
         bundle = Bundle.open(bundle)
     policy = bundle.policy if truth is None else under_truth(bundle.policy, Path(truth))
-    bench = Bench(bundle, policy, CHIPS[chip], Random(seed), network_time)
-    if bench.has_modem and not network_time:
+    context = Context(bundle, policy, CHIPS[chip], Random(seed), network_time)
+    if context.has_modem and not network_time:
         raise InputError("--no-network-time: this bundle's modem always hears it; leave that out")
 
-    spans = stretches(bench, slots)
+    spans = stretches(context, slots)
     *before, total = accumulate((length for _, length in spans), initial=0)
-    chosen = faults_for(bench, names)
-    schedule = Schedule(chosen, total, bench.rng)
+    chosen = faults_for(context, names)
+    schedule = Schedule(chosen, total, context.rng)
     numbers = range(len(spans)) if len(spans) > 1 else [None]
     runs = [
         Run(*span, schedule, energy_file, drift, wander, slots_before, number)
         for span, slots_before, number in zip(spans, before, numbers, strict=True)
     ]
     if drills or (drills is None and slots is None):
-        runs += drills_for(bench, runs[0], room_slots(bench, runs[0].first_slot))
+        runs += drills_for(context, runs[0], room_slots(context, runs[0].first_slot))
 
     meter = Meter()
     with (
         _board_running(bundle, port, wait_s) as board,
         proxy_running(board, bundle.manifest.format, sensor_source) as link,
     ):
-        rigs = _play(bench, runs, link, meter, progress)
+        emulators = _play(context, runs, link, meter, progress)
     if trace is not None:
-        write_trace(Path(trace), [rig for rig in rigs if not rig.world.run.drill])
+        write_trace(Path(trace), [emulator for emulator in emulators if not emulator.env.run.drill])
     if log is not None:
-        write_log(Path(log), rigs[0])
+        write_log(Path(log), emulators[0])
 
     replay = ["qaoi", "hil", str(bundle.folder)]
     for option, value in (
@@ -124,7 +124,7 @@ def run(
         replay += [] if value is None else [option, str(value)]
     replay += [] if drills is None else ["--drills" if drills else "--no-drills"]
     replay += ["--no-energy-file"] * (not energy_file) + ["--no-network-time"] * (not network_time)
-    return conclude(bench, rigs, meter, seed, shlex.join(replay))
+    return conclude(context, emulators, meter, seed, shlex.join(replay))
 
 
 def _check_options(chip: str, seed: int, drift: float, wander: float) -> None:
@@ -149,10 +149,10 @@ def _read_sensor(path: Path) -> str:
 
 
 def _play(
-    bench: Bench, runs: list[Run], link: Link, meter: Meter, progress: Progress | None
-) -> list[Rig]:
+    context: Context, runs: list[Run], link: Link, meter: Meter, progress: Progress | None
+) -> list[Emulator]:
     """Until the node cannot go on. Drills would add nothing to a test that has failed."""
-    rigs: list[Rig] = []
+    emulators: list[Emulator] = []
     done, total = 0, sum(each.slots for each in runs)
 
     def report(slots: int) -> None:
@@ -160,14 +160,16 @@ def _play(
             progress(done + slots, total)
 
     for each in runs:
-        if each.drill and bench.failures:
+        if each.drill and context.failures:
             break
-        world = World.draw(bench.policy, each, np.random.default_rng(bench.rng.getrandbits(128)))
-        rigs.append(Rig(bench, world, Meter() if each.drill else meter))
-        if not rigs[-1].play(link, report):
+        env = Environment.draw(
+            context.policy, each, np.random.default_rng(context.rng.getrandbits(128))
+        )
+        emulators.append(Emulator(context, env, Meter() if each.drill else meter))
+        if not emulators[-1].play(link, report):
             break
         done += each.slots
-    return rigs
+    return emulators
 
 
 @contextmanager

@@ -6,7 +6,7 @@ Faults at random seldom reach the rare paths of a firmware; a drill reaches its 
 from collections.abc import Iterator
 from dataclasses import replace
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.faults.kinds import Fault, faults_for
 from qaoi_hil.faults.schedule import Schedule
 from qaoi_hil.world.run import Run
@@ -22,14 +22,14 @@ _DRIFT = 0.02
 _SLOW_DRILL = 6
 
 
-def drills_for(bench: Bench, first: Run, room_slots: int) -> Iterator[Run]:
+def drills_for(context: Context, first: Run, room_slots: int) -> Iterator[Run]:
     """Each starts where `first` does, and lasts at most `room_slots`."""
-    manifest, energy = bench.bundle.manifest, bench.policy.model.energy
+    manifest, energy = context.bundle.manifest, context.policy.model.energy
     slots = min(round(_SENDS / max(manifest.predicted.tx_rate, 1e-9)), _MOST_SLOTS, room_slots)
-    calm = Run(first.first_slot, slots, Schedule((), 0, bench.rng), first.has_energy_file)
-    for fault in faults_for(bench, {"all"}):
+    calm = Run(first.first_slot, slots, Schedule((), 0, context.rng), first.has_energy_file)
+    for fault in faults_for(context, {"all"}):
         count = _STRIKES_AT_EACH_COMMAND.get(fault, _STRIKES)
-        schedule = Schedule([fault], slots * _STRUCK_SHARE, bench.rng, count)
+        schedule = Schedule([fault], slots * _STRUCK_SHARE, context.rng, count)
         yield replace(calm, drill=fault.value, schedule=schedule)
     if not energy.steady:
         name = "no-energy-file" if first.has_energy_file else "energy-file"

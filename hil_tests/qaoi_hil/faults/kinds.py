@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from qaoi_offline.base.errors import InputError
 
 if TYPE_CHECKING:
-    from qaoi_hil.bench import Bench
+    from qaoi_hil.context import Context
 
 
 class Fault(StrEnum):
@@ -53,21 +53,21 @@ def parse_faults(names: str | Iterable[str]) -> set[str]:
     return chosen
 
 
-def faults_for(bench: "Bench", names: set[str]) -> list[Fault]:
+def faults_for(context: "Context", names: set[str]) -> list[Fault]:
     """Those that are named, where "all" is every fault that this node can meet."""
     for fault in Fault:
-        if fault in names and (lack := _lack(bench, fault)):
+        if fault in names and (lack := _lack(context, fault)):
             raise InputError(f"--faults {fault}: this fault needs {lack}; leave it out")
-    possible = _OF_FORMAT_1 if bench.is_format_1 else list(Fault)
-    in_all = [fault for fault in possible if "all" in names and not _lack(bench, fault)]
+    possible = _OF_FORMAT_1 if context.is_format_1 else list(Fault)
+    in_all = [fault for fault in possible if "all" in names and not _lack(context, fault)]
     return [fault for fault in Fault if fault in names or fault in in_all]
 
 
-def _lack(bench: "Bench", fault: Fault) -> str | None:
-    if fault is Fault.SENSOR_HANG and not bench.node.watchdog:
+def _lack(context: "Context", fault: Fault) -> str | None:
+    if fault is Fault.SENSOR_HANG and not context.node.watchdog:
         return "node.watchdog, which alone can end a hang"
-    if fault is Fault.FALSE_TIME and not bench.hears_time:
+    if fault is Fault.FALSE_TIME and not context.hears_time:
         return "a radio that hears the time"
-    if fault in _OF_A_MODEM and not bench.has_modem:
+    if fault in _OF_A_MODEM and not context.has_modem:
         return 'a modem, such as node.radio = "rockblock"'
-    return "node.rtc" if fault is Fault.RTC_FAILURE and not bench.node.rtc else None
+    return "node.rtc" if fault is Fault.RTC_FAILURE and not context.node.rtc else None

@@ -36,7 +36,7 @@ class Trouble:
 
 
 class EmulatedRadio:
-    """What the rig asks of any radio."""
+    """What the emulator asks of any radio."""
 
     default_sends: ClassVar[int]
     """As many as take a few seconds to play."""

@@ -5,10 +5,10 @@ from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
+from qaoi_hil.emulator import Emulator
 from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.judging.confidence import qaoi_interval
-from qaoi_hil.rig import Rig
 from qaoi_hil.verdict import Power, Readings, StalePlan, Verdict
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.timeline import iso_utc
@@ -21,27 +21,33 @@ _LEAST_SHARE_OF_LIFE = 0.95
 _STATES = ("awake", "light", "deep", "modem", "session")
 
 
-def conclude(bench: Bench, played: Sequence[Rig], meter: Meter, seed: int, replay: str) -> Verdict:
-    policy, manifest = bench.policy, bench.bundle.manifest
-    rigs = [rig for rig in played if not rig.world.run.drill]
-    first_run, grounds = rigs[0].world.run, [rig.judge.ground for rig in rigs]
+def conclude(
+    context: Context, played: Sequence[Emulator], meter: Meter, seed: int, replay: str
+) -> Verdict:
+    policy, manifest = context.policy, context.bundle.manifest
+    emulators = [emulator for emulator in played if not emulator.env.run.drill]
+    first_run, grounds = emulators[0].env.run, [emulator.judge.ground for emulator in emulators]
     strikes = dict(first_run.schedule.strikes)
     is_calm = not (strikes or first_run.drift or first_run.wander)
-    ages = [age for rig in rigs for age in rig.ages_at_queries(rig.judge.ground.ages())]
+    ages = [
+        age
+        for emulator in emulators
+        for age in emulator.ages_at_queries(emulator.judge.ground.ages())
+    ]
     qaoi = fmean(ages) if ages else None
 
-    failures = list(bench.failures)
-    if hidden := bench.failure_count - len(failures):
+    failures = list(context.failures)
+    if hidden := context.failure_count - len(failures):
         failures.append(f"and {hidden:,} more")
     # The simulations give the spread about the exact mean; the bundle says where that mean is.
     exact, stale_plan = evaluate(policy).qaoi, None
-    if policy is not bench.bundle.policy:
+    if policy is not context.bundle.policy:
         stale_plan = StalePlan(exact, evaluate(solve(policy.scenario, model=policy.model)).qaoi)
     expected = exact if stale_plan else manifest.predicted.qaoi
-    kept_to_tables = not any(rig.judge.departures.count for rig in rigs)
+    kept_to_tables = not any(emulator.judge.departures.count for emulator in emulators)
     must_hold = qaoi if is_calm and kept_to_tables and not failures else None
-    stretches = [(rig.world.first_slot, rig.world.planned_slots) for rig in rigs]
-    deployed = replace(policy, model=rigs[0].world.model)
+    stretches = [(emulator.env.first_slot, emulator.env.planned_slots) for emulator in emulators]
+    deployed = replace(policy, model=emulators[0].env.model)
     interval = qaoi_interval(deployed, stretches, expected - exact, must_hold) if ages else None
     if must_hold is not None and interval and must_hold not in interval:
         failures.append(
@@ -50,26 +56,28 @@ def conclude(bench: Bench, played: Sequence[Rig], meter: Meter, seed: int, repla
         )
     qaoi_without_faults = None
     if not is_calm and ages:
-        by_run = (rig.ages_at_queries(rig.world.ages_under(policy)) for rig in rigs)
+        by_run = (
+            emulator.ages_at_queries(emulator.env.ages_under(policy)) for emulator in emulators
+        )
         qaoi_without_faults = fmean(age for run_ages in by_run for age in run_ages)
 
     messages = tuple(message for ground in grounds for *_, message in ground.arrivals)
     failures = failures or _shows_nothing(bool(messages), strikes)
-    power, shortfall = _power(bench, meter)
+    power, shortfall = _power(context, meter)
     if shortfall and not strikes:
         failures.append(shortfall)
-    timers = [rig.judge.readings for rig in rigs]
+    timers = [emulator.judge.readings for emulator in emulators]
     counts = (sum(getattr(each, name) for each in timers) for name in Readings.__annotations__)
     return Verdict(
         passed=not failures,
         plan_id=manifest.plan_id,
         seed=seed,
-        slots=sum(rig.slots_played for rig in rigs),
+        slots=sum(emulator.slots_played for emulator in emulators),
         slot_s=manifest.slot_s,
-        runs=len(rigs),
-        decisions=sum(rig.judge.decisions.count for rig in rigs),
-        mismatches=bench.mismatches,
-        overspent=sum(rig.judge.ground.overspent for rig in played),
+        runs=len(emulators),
+        decisions=sum(emulator.judge.decisions.count for emulator in emulators),
+        mismatches=context.mismatches,
+        overspent=sum(emulator.judge.ground.overspent for emulator in played),
         queries=len(ages),
         qaoi=qaoi,
         predicted_qaoi=manifest.predicted.qaoi,
@@ -78,20 +86,20 @@ def conclude(bench: Bench, played: Sequence[Rig], meter: Meter, seed: int, repla
         attempts=sum(sum(ground.sent) for ground in grounds),
         deliveries=len(messages),
         fallback_attempts=sum(sum(ground.on_fallback) for ground in grounds),
-        wake_ups=sum(rig.wake_ups for rig in rigs),
-        state_writes=sum(rig.state_writes for rig in rigs),
+        wake_ups=sum(emulator.wake_ups for emulator in emulators),
+        state_writes=sum(emulator.state_writes for emulator in emulators),
         faults=strikes,
         qaoi_without_faults=qaoi_without_faults,
         stale_plan=stale_plan,
         failures=tuple(failures),
         replay=replay,
         messages=messages,
-        drills=tuple(rig.world.run.drill for rig in played if rig.world.run.drill),
-        longest_silence=max(map(_longest_silence, rigs)),
+        drills=tuple(emulator.env.run.drill for emulator in played if emulator.env.run.drill),
+        longest_silence=max(map(_longest_silence, emulators)),
         fallback_from=iso_utc(manifest.valid_until) if manifest.valid_until else None,
         fallback_qaoi=manifest.fallback_qaoi,
         power=power,
-        readings=Readings(*counts) if bench.node.sample_every else None,
+        readings=Readings(*counts) if context.node.sample_every else None,
     )
 
 
@@ -107,21 +115,21 @@ def _shows_nothing(has_messages: bool, strikes: dict[str, int]) -> list[str]:
     return []
 
 
-def _longest_silence(rig: Rig) -> int:
-    slots = [rig.world.slot_at(at_ms) for at_ms, *_ in rig.judge.ground.arrivals]
-    return max(later - earlier for earlier, later in pairwise((0, *slots, rig.slots_played)))
+def _longest_silence(emulator: Emulator) -> int:
+    slots = [emulator.env.slot_at(at_ms) for at_ms, *_ in emulator.judge.ground.arrivals]
+    return max(later - earlier for earlier, later in pairwise((0, *slots, emulator.slots_played)))
 
 
-def _power(bench: Bench, meter: Meter) -> tuple[Power | None, str | None]:
+def _power(context: Context, meter: Meter) -> tuple[Power | None, str | None]:
     """What was measured, and why the battery would not last, if so."""
     if not meter.days:
         return None, None
     seconds_a_day = {state: meter.seconds(state) / meter.days for state in _STATES}
-    predicted = estimate(bench.bundle.policy)
+    predicted = estimate(context.bundle.policy)
     if predicted is None or not meter.attempts:
         return Power(seconds_a_day), None
     battery = predicted.battery
-    resting_as, sending_as = meter.charge_as(bench.policy.scenario, battery)
+    resting_as, sending_as = meter.charge_as(context.policy.scenario, battery)
     # How often it sends in a short test is chance, and is judged decision by decision.
     attempt_as = sending_as / meter.attempts
     life_days = battery.usable_as / (

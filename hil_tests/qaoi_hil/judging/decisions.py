@@ -6,11 +6,11 @@ figures must equal them, except just after a fault that leaves it unable to know
 
 from collections.abc import Callable
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.judging.attempt import Attempt, Facts
 from qaoi_hil.judging.clock import ClockJudge
 from qaoi_hil.judging.departures import Departures
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 OLDEST_AGE = 2**28  # A node that has lost its state takes this age, and counts no further.
 _SLOWEST_CLOCK = 0.85
@@ -19,24 +19,24 @@ _SLOWEST_CLOCK = 0.85
 class DecisionJudge:
     def __init__(
         self,
-        bench: Bench,
-        world: World,
+        context: Context,
+        env: Environment,
         clock: ClockJudge,
         departures: Departures,
         mismatch: Callable[[int, str], None],
     ) -> None:
         """`mismatch` gets the run's slot and what was wrong in it."""
-        self._policy, self._fallback, self._world = bench.policy, bench.bundle.fallback, world
+        self._policy, self._fallback, self._env = context.policy, context.bundle.fallback, env
         self._departures, self._mismatch = departures, mismatch
-        self._energy, self._horizon = world.model.energy, world.model.horizon
-        self._clock, self._has_ds3231 = clock, bool(bench.node.rtc)
+        self._energy, self._horizon = env.model.energy, env.model.horizon
+        self._clock, self._has_ds3231 = clock, bool(context.node.rtc)
         self.count = 0
 
         # The last slot that is settled, and the state that it left.
-        self._slot, self._age, self._tokens = world.first_slot - 1, 0, self._energy.bucket
+        self._slot, self._age, self._tokens = env.first_slot - 1, 0, self._energy.bucket
         self._time_lost = False
-        self._reported_ms: float = world.start_ms - world.slot_ms
-        self._harvested, self._meant_wake_slot = 0, world.first_slot
+        self._reported_ms: float = env.start_ms - env.slot_ms
+        self._harvested, self._meant_wake_slot = 0, env.first_slot
         # What is open, the node's next report settles.
         self.state_is_open = self._is_down = self._slot_is_open = False
         self._may_be_fresh = self._may_be_refunded = False
@@ -47,7 +47,7 @@ class DecisionJudge:
 
     def decided(self, report: Facts, now_ms: float) -> bool:
         """The node woke and decided. Returns whether the plan itself sends here."""
-        slot, departures = self._world.slot_at(now_ms), self._departures
+        slot, departures = self._env.slot_at(now_ms), self._departures
         self._catch_up(report, now_ms, report.slot, reads_energy=True)
         problem = self._state_problem(report)
         by_table = self._table_sends(slot, self._slot, self._age, self._tokens)
@@ -87,23 +87,23 @@ class DecisionJudge:
         # A node takes no decision in the slot of its boot, so that slot counts as slept.
         self._catch_up(report, now_ms, report.slot + has_booted, reads_energy=has_booted)
         if problem := self._state_problem(report):
-            self._complain(self._world.slot_at(now_ms), problem, self._age, self._tokens)
+            self._complain(self._env.slot_at(now_ms), problem, self._age, self._tokens)
         self._meant_wake_slot = report.value
 
     def goes_down(self, now_ms: float, clock_is_exact: bool) -> None:
         """Settle the slots up to a reset or the run's end. Those until the boot are excused."""
-        world = self._world
+        env = self._env
         if not (self._is_down or self._may_be_fresh or self._may_be_refunded or self._slot_is_open):
-            slots = int(_SLOWEST_CLOCK * (now_ms - self._reported_ms) / world.slot_ms)
+            slots = int(_SLOWEST_CLOCK * (now_ms - self._reported_ms) / env.slot_ms)
             if clock_is_exact:
-                slots = world.first_slot + world.slot_at(now_ms) - self._slot
+                slots = env.first_slot + env.slot_at(now_ms) - self._slot
             self._check_sleep(self._slot + slots)
         self._is_down = True
         self.state_is_open |= self._slot_is_open or self._time_lost
 
     def _catch_up(self, report: Facts, now_ms: float, wake_slot: int, reads_energy: bool) -> None:
-        world = self._world
-        harvested = world.harvested[world.clipped(world.slot_at(now_ms))]
+        env = self._env
+        harvested = env.harvested[env.clipped(env.slot_at(now_ms))]
         if not reads_energy:
             harvested = self._harvested
         if self._may_be_fresh and report.age == report.slot - self._slot:
@@ -134,15 +134,15 @@ class DecisionJudge:
 
     def _check_sleep(self, wake_slot: int) -> None:
         """There must be a reason to wait in every slot that the node slept through."""
-        world = self._world
-        since = world.slot_at(self._reported_ms)
+        env = self._env
+        since = env.slot_at(self._reported_ms)
         if self._has_ds3231 and not self._clock.has_reference:
             # One that comes back can show the node that it overslept while it had no way to know.
             wake_slot = min(wake_slot, self._meant_wake_slot)
         # A wrong clock's slots do not line up with the harvest, so only what is certain counts.
-        is_aligned = self._slot - world.first_slot == since
-        for slots in range(1, min(wake_slot - self._slot, world.slots - since)):
-            harvested = world.harvested[since + slots] - world.harvested[max(since, 0)]
+        is_aligned = self._slot - env.first_slot == since
+        for slots in range(1, min(wake_slot - self._slot, env.slots - since)):
+            harvested = env.harvested[since + slots] - env.harvested[max(since, 0)]
             slot = self._slot + slots
             age, tokens = self._state_in(slot, harvested * is_aligned)
             by_table = self._table_sends(since + slots, slot, age, tokens)
@@ -163,9 +163,9 @@ class DecisionJudge:
         self.count += 1
         if self._needs_fallback(slot):
             return self._fallback.sends(slot, age, tokens)
-        policy, world = self._policy, self._world
-        run_slot = world.clipped(run_slot)
-        position = policy.layout.position(slot, world.channel[run_slot], world.query[run_slot])
+        policy, env = self._policy, self._env
+        run_slot = env.clipped(run_slot)
+        position = policy.layout.position(slot, env.channel[run_slot], env.query[run_slot])
         return policy.rules.sends(position, age, tokens)
 
     def _needs_fallback(self, slot: int) -> bool:
@@ -182,12 +182,12 @@ class DecisionJudge:
         return ""
 
     def _complain(self, run_slot: int, problem: str, age: int, tokens: int) -> None:
-        world, layout = self._world, self._policy.layout
+        env, layout = self._env, self._policy.layout
         state = f"age={age}, tokens={tokens}"
         for name, states, path in (
-            ("channel", layout.channel_states, world.channel),
-            ("query", layout.query_states, world.query),
+            ("channel", layout.channel_states, env.channel),
+            ("query", layout.query_states, env.query),
         ):
             if states > 1:
-                state += f", {name}={path[world.clipped(run_slot)]}"
+                state += f", {name}={path[env.clipped(run_slot)]}"
         self._mismatch(run_slot, f"{problem} ({state})")

@@ -8,7 +8,7 @@ import math
 
 from qaoi_codegen.manifest import PROBE_EVERY, Doubt, Safeguards
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 _MISSES_TO_SUSPECT = 2
 _NOISY_PAUSE_MS = 180_000  # Noise can turn any status into one that asks for a pause.
@@ -20,16 +20,16 @@ _OF_FORMAT_1 = Safeguards(
 
 class Departures:
     def __init__(
-        self, safeguards: Safeguards | None, hears_time: bool, world: World, complain: Complain
+        self, safeguards: Safeguards | None, hears_time: bool, env: Environment, complain: Complain
     ) -> None:
         self._rules = rules = safeguards or _OF_FORMAT_1
         self._doubt = rules.doubt_hearing if hears_time else rules.doubt_deaf
         self._seeks = hears_time and safeguards is not None
-        self._world, self._complain = world, complain
+        self._env, self._complain = env, complain
         self._least_doubt = self._most_doubt = self._most_misses = self._strain_s = 0
         self._pauses_slots = 0, 0  # Of the last two attempts, since a save may be lost.
         self._strain_is_exact = True
-        self._slot = self._paused_until = world.first_slot - 1
+        self._slot = self._paused_until = env.first_slot - 1
         self._may_doubt = self._is_unsure = self._time_lost = False
         self._seek_by = math.inf
         self.avoids_plan = False
@@ -78,7 +78,7 @@ class Departures:
         self._strain_s += 0 if attempt.acknowledged and is_clear else self._rules.failure_s
         self._strain_is_exact &= is_clear and (clock_was_right or not attempt.heard_time)
         pause_ms = attempt.pause_ms if is_clear else 10 * attempt.pause_ms + _NOISY_PAUSE_MS
-        pause_slots = math.ceil(pause_ms / self._world.slot_ms) + 2 if pause_ms else 0
+        pause_slots = math.ceil(pause_ms / self._env.slot_ms) + 2 if pause_ms else 0
         self._pauses_slots = self._pauses_slots[1], pause_slots
 
     def rests(self, report: Facts, has_tried: bool, has_booted: bool) -> None:
@@ -96,7 +96,7 @@ class Departures:
             self._slot, self._paused_until = report.slot, report.slot + pause_slots
         self._time_lost = report.time_lost
         if has_tried or has_booted or not report.time_lost:
-            rate = self._world.model.energy.rate
+            rate = self._env.model.energy.rate
             refills = math.ceil(2 / rate) if report.tokens < 1 and rate else 0
             wait_slots = self._rules.seek_slots + refills
             self._seek_by = (
@@ -106,9 +106,9 @@ class Departures:
     def _over_limit_s(self, slot: int) -> float:
         if not self._rules.failure_s:
             return -math.inf
-        rested_s = (slot - self._slot) * self._world.slot_ms // 1000
+        rested_s = (slot - self._slot) * self._env.slot_ms // 1000
         return self._strain_s - rested_s - self._rules.strain_limit_s
 
     def _let_time_pass(self, slot: int) -> None:
-        rested_s = max(slot - self._slot, 0) * self._world.slot_ms // 1000
+        rested_s = max(slot - self._slot, 0) * self._env.slot_ms // 1000
         self._strain_s, self._slot = max(self._strain_s - rested_s, 0), slot

@@ -6,17 +6,17 @@ from qaoi_field.message import Message, decode
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
 from qaoi_hil.judging.clock import SETTLED_MS
 from qaoi_hil.judging.decisions import OLDEST_AGE
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 from qaoi_offline.base.errors import InputError
 
 
 class Ground:
-    def __init__(self, world: World, complain: Complain) -> None:
-        self._world, self._energy, self._complain = world, world.model.energy, complain
-        self.sent = [0] * (world.slots + 1)
-        self.spent = [0] * (world.slots + 1)
-        self.on_fallback = [False] * (world.slots + 1)
-        self.delivered = [False] * (world.slots + 1)
+    def __init__(self, env: Environment, complain: Complain) -> None:
+        self._env, self._energy, self._complain = env, env.model.energy, complain
+        self.sent = [0] * (env.slots + 1)
+        self.spent = [0] * (env.slots + 1)
+        self.on_fallback = [False] * (env.slots + 1)
+        self.delivered = [False] * (env.slots + 1)
         self.arrivals: list[tuple[float, bytes, Message]] = []
         self.tokens = [self._energy.bucket]
         """The true bucket as each slot begins, so far."""
@@ -30,11 +30,11 @@ class Ground:
             return
         if self._last and (report.time_lost or not self._last[0].time_lost):
             gained_ms = report.clock_ms - self._last[0].clock_ms - (now_ms - self._last[1])
-            self.allow_early(max(gained_ms, 0) / self._world.slot_ms * float(self._energy.rate))
+            self.allow_early(max(gained_ms, 0) / self._env.slot_ms * float(self._energy.rate))
         self._last = report, now_ms
         if self._early_tokens >= 1 and abs(report.clock_ms - now_ms) <= SETTLED_MS:
             # The clock is right again. What the node has not paid back is let go, once.
-            slot = self._world.clipped(self._world.slot_at(now_ms))
+            slot = self._env.clipped(self._env.slot_at(now_ms))
             self.meter_until(slot)
             whole, self._early_tokens = divmod(self._early_tokens, 1)
             excess = report.tokens - self.tokens[slot] + self.spent[slot] - 1
@@ -44,7 +44,7 @@ class Ground:
         self._early_tokens += min(tokens, self._energy.bucket)
 
     def uses_radio(self, attempt: Attempt, clock_is_exact: bool) -> None:
-        slot = self._world.clipped(attempt.slot)
+        slot = self._env.clipped(attempt.slot)
         self.meter_until(slot)
         self.sent[slot] += 1
         self.on_fallback[slot] = attempt.report.on_fallback
@@ -58,11 +58,11 @@ class Ground:
 
     def attempted(self, attempt: Attempt) -> None:
         if self._energy.loss_is_free:
-            self.spent[self._world.clipped(attempt.slot)] += attempt.acknowledged
+            self.spent[self._env.clipped(attempt.slot)] += attempt.acknowledged
 
     def meter_until(self, slot: int) -> None:
         for past in range(len(self.tokens) - 1, slot):
-            tokens = self.tokens[-1] - self.spent[past] + self._world.token_arrives[past]
+            tokens = self.tokens[-1] - self.spent[past] + self._env.token_arrives[past]
             self.tokens.append(min(tokens, self._energy.bucket))
 
     def receive(self, payload: bytes, attempt: Attempt, at_ms: float) -> Message | None:
@@ -92,7 +92,7 @@ class Ground:
             if is_wrong:
                 attempt.complaints.append(f"sent a message with the wrong {what}")
         if message.reading == attempt.reading:
-            self.delivered[self._world.clipped(self._world.slot_at(at_ms))] = True
+            self.delivered[self._env.clipped(self._env.slot_at(at_ms))] = True
         return message
 
     def ages(self) -> list[int]:

@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 _DEEP_SLEEP_FROM_MS = 305_000
 _LOST_TIME_SAVE_MS = 3_600_000
@@ -15,11 +15,11 @@ _MOST_MESSAGES_WITHOUT_SENSOR = 16
 
 
 class HabitJudge:
-    def __init__(self, bench: Bench, world: World, complain: Complain) -> None:
-        self._bench, self._node, self._world, self._complain = bench, bench.node, world, complain
-        layout = bench.policy.layout
+    def __init__(self, context: Context, env: Environment, complain: Complain) -> None:
+        self._context, self._node, self._env, self._complain = context, context.node, env, complain
+        layout = context.policy.layout
         # Where tokens or the channel come by chance, a node may have to look and find nothing.
-        self._can_foresee = world.model.energy.steady and layout.size == layout.period
+        self._can_foresee = env.model.energy.steady and layout.size == layout.period
         self._writes: Counter[str] = Counter()
         self._allowed: Counter[str] = Counter()
         self._rested: Facts | None = None
@@ -87,12 +87,12 @@ class HabitJudge:
                 self._may_leave_sensor_out -= 1
 
     def rests(self, report: Facts, is_watched: bool, clock_is_exact: bool) -> None:
-        node, world = self._node, self._world
+        node, env = self._node, self._env
         if is_watched != node.watchdog:
             self._complain(
                 "runs a watchdog unasked" if is_watched else "never started its watchdog"
             )
-        is_hour_over = report.clock_ms - self._saved_ms > _LOST_TIME_SAVE_MS - 2 * world.slot_ms
+        is_hour_over = report.clock_ms - self._saved_ms > _LOST_TIME_SAVE_MS - 2 * env.slot_ms
         # A drifting clock's anchor must be saved now and then.
         self.allow("state", is_hour_over if report.time_lost else not clock_is_exact)
         for kind, count in (self._writes - self._allowed).items():
@@ -103,10 +103,10 @@ class HabitJudge:
 
         self._rested, self._is_awake = report, False
         self._is_on_trial &= not self._has_answered
-        wake_ms = world.start_ms + (report.value - world.first_slot) * world.slot_ms
+        wake_ms = env.start_ms + (report.value - env.first_slot) * env.slot_ms
         self._should_sleep_deeply = (
             node.sleep == "deep"
-            and self._bench.traits.can_sleep_deeply(is_watched)
+            and self._context.traits.can_sleep_deeply(is_watched)
             and not report.time_lost
             and wake_ms - report.clock_ms > _DEEP_SLEEP_FROM_MS
         )

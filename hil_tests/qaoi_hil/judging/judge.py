@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.judging.attempt import Attempt, Facts
 from qaoi_hil.judging.clock import ClockJudge
 from qaoi_hil.judging.counters import CounterJudge
@@ -11,22 +11,22 @@ from qaoi_hil.judging.departures import Departures
 from qaoi_hil.judging.ground import Ground
 from qaoi_hil.judging.habits import HabitJudge
 from qaoi_hil.judging.readings import ReadingJudge
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 _LEAST_CORRECTION_MS = 900
 
 
 class Judge:
-    def __init__(self, bench: Bench, world: World, now_ms: Callable[[], float]) -> None:
-        self._bench, self._world, self._now_ms = bench, world, now_ms
-        complain, safeguards = self.complain, bench.bundle.manifest.safeguards
-        self.clock = ClockJudge(bool(bench.node.rtc), not bench.is_format_1, complain)
-        self.departures = Departures(safeguards, bench.hears_time, world, complain)
-        self.decisions = DecisionJudge(bench, world, self.clock, self.departures, self._mismatch)
-        self.counters = CounterJudge(bench.is_format_1, complain)
-        self.habits = HabitJudge(bench, world, complain)
-        self.readings = ReadingJudge(bench.node, world, complain)
-        self.ground = Ground(world, complain)
+    def __init__(self, context: Context, env: Environment, now_ms: Callable[[], float]) -> None:
+        self._context, self._env, self._now_ms = context, env, now_ms
+        complain, safeguards = self.complain, context.bundle.manifest.safeguards
+        self.clock = ClockJudge(bool(context.node.rtc), not context.is_format_1, complain)
+        self.departures = Departures(safeguards, context.hears_time, env, complain)
+        self.decisions = DecisionJudge(context, env, self.clock, self.departures, self._mismatch)
+        self.counters = CounterJudge(context.is_format_1, complain)
+        self.habits = HabitJudge(context, env, complain)
+        self.readings = ReadingJudge(context.node, env, complain)
+        self.ground = Ground(env, complain)
         self._ended: Attempt | None = None
         self._error_ms = 0.0
         self._has_booted = self._was_lost = False
@@ -35,9 +35,9 @@ class Judge:
         self.fail(f"the node {problem}", slot)
 
     def fail(self, problem: str, slot: int | None = None) -> None:
-        world = self._world
-        slot = world.slot_at(self._now_ms()) if slot is None else slot
-        self._bench.fail(f"{world.run.place(world.clipped(slot))}: {problem}")
+        env = self._env
+        slot = env.slot_at(self._now_ms()) if slot is None else slot
+        self._context.fail(f"{env.run.place(env.clipped(slot))}: {problem}")
 
     def boots(self, cause: str, is_planned: bool, damaged_files: int) -> None:
         self._has_booted = True
@@ -49,7 +49,7 @@ class Judge:
         if damaged_files and not self.clock.is_exact:
             # The file that is left may date from before the clock was put right.
             self.loses_time(obviously=False)
-            self.ground.allow_early(self._world.model.energy.bucket)
+            self.ground.allow_early(self._env.model.energy.bucket)
 
     def decided(self, report: Facts) -> bool:
         """Returns whether the plan itself sends here."""
@@ -66,13 +66,13 @@ class Judge:
             self.habits.allow("state", 2)
             self.decisions.state_is_open, self._ended = True, attempt
             return
-        world, is_exact = self._world, self.clock.is_exact
-        last_slot = world.clipped(world.slot_at(self._now_ms()))
-        had_link = max(world.loss[attempt.slot : last_slot + 1]) < 1
-        is_blind = attempt.sessions and self._bench.has_modem and not attempt.saw_network
+        env, is_exact = self._env, self.clock.is_exact
+        last_slot = env.clipped(env.slot_at(self._now_ms()))
+        had_link = max(env.loss[attempt.slot : last_slot + 1]) < 1
+        is_blind = attempt.sessions and self._context.has_modem and not attempt.saw_network
         if had_link and not attempt.sessions:
             attempt.complaints.append("started no session, though the link was up")
-        if is_blind and not self._bench.is_format_1:
+        if is_blind and not self._context.is_format_1:
             attempt.complaints.append("started a session without a network")
         if attempt.sessions > 1:
             attempt.offences.append(f"transmitted {attempt.sessions} times for one token")
@@ -100,7 +100,7 @@ class Judge:
         attempt, has_booted = self._ended, self._has_booted
         self._ended, self._has_booted = None, False
         self.clock.rests(report, now_ms, None if has_booted else attempt, ds3231_is_right)
-        if self._was_lost and not report.time_lost and self._bench.node.rtc:
+        if self._was_lost and not report.time_lost and self._context.node.rtc:
             self.decisions.state_is_open = True  # Its DS3231 may have come back.
         self._was_lost = report.time_lost
         self.counters.rests(report)
@@ -120,5 +120,5 @@ class Judge:
         self.departures.forgets()
 
     def _mismatch(self, slot: int, problem: str) -> None:
-        self._bench.mismatches += 1
+        self._context.mismatches += 1
         self.fail(problem, slot)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from qaoi_field.airtime import LONGEST_GROUP_HEAD_BYTES, allowed_bytes, longest_kept_bytes
 from qaoi_field.message import Message, Reading
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 from qaoi_offline.site.scenario.node import NodeSettings
 
 _GUESS_DRIFT = 0.1
@@ -21,9 +21,9 @@ class _Sample:
 
 
 class ReadingJudge:
-    def __init__(self, node: NodeSettings, world: World, complain: Complain) -> None:
-        self._node, self._world, self._complain = node, world, complain
-        self._step_ms = (node.sample_every or 0) * world.slot_ms
+    def __init__(self, node: NodeSettings, env: Environment, complain: Complain) -> None:
+        self._node, self._env, self._complain = node, env, complain
+        self._step_ms = (node.sample_every or 0) * env.slot_ms
         self._waiting: list[_Sample] = []
         self._arrived: dict[bytes, list[_Sample]] = {}
         self._last_tick: int | None = None
@@ -115,5 +115,5 @@ class ReadingJudge:
         return sample.may_be_lost or sample.number <= self.taken - self._node.backlog
 
     def _tick(self, slot: int) -> int:
-        world = self._world
-        return (world.start_ms + (slot - world.first_slot) * world.slot_ms) // self._step_ms
+        env = self._env
+        return (env.start_ms + (slot - env.first_slot) * env.slot_ms) // self._step_ms

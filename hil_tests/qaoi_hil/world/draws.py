@@ -16,7 +16,7 @@ from qaoi_offline.solver.simulation import as_read
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class Environment:
     """Lists are by slot of the run, from 0 to `slots`; the last slot is only read by a query."""
 
     model: Model
@@ -29,7 +29,7 @@ class World:
     query: list[int]
 
     @classmethod
-    def draw(cls, policy: Policy, run: Run, rng: np.random.Generator) -> "World":
+    def draw(cls, policy: Policy, run: Run, rng: np.random.Generator) -> "Environment":
         """Past a calendar's end, its passes come over again and its queries go on."""
         model = as_deployed(policy.model, run.has_energy_file)
         slots = run.first_slot + np.arange(run.slots + 1)

@@ -3,7 +3,7 @@
 import math
 from datetime import UTC, datetime
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.hardware.radios import PLAYED
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.timeline import Timeline
@@ -24,19 +24,19 @@ _DEFAULT_RUNS = 20
 _LONGEST_STRETCH_SLOTS = 50_000
 
 
-def stretches(bench: Bench, slots: int | None) -> list[tuple[int, int]]:
+def stretches(context: Context, slots: int | None) -> list[tuple[int, int]]:
     """Each run's first slot and length. The last run of a calendar goes on past its end."""
     if slots is not None and not 1 <= slots <= MAX_SLOTS:
         raise InputError(f"--slots {slots}: test from 1 to {MAX_SLOTS:,} slots")
-    scenario, total = bench.policy.scenario, slots or _affordable_slots(bench)
+    scenario, total = context.policy.scenario, slots or _affordable_slots(context)
     if not scenario.is_calendar:
-        runs = [(_first_slot_of_the_present(bench.policy.model), total)]
+        runs = [(_first_slot_of_the_present(context.policy.model), total)]
     elif slots is None:
         runs = _sampled(scenario.timeline, total)
     else:
         runs = _repeated(scenario.timeline.slots, slots)
     first, length = runs[-1]
-    if length > (room := room_slots(bench, first)) and slots is not None:
+    if length > (room := room_slots(context, first)) and slots is not None:
         raise InputError(
             f"--slots {slots}: that passes the last date that this node can tell; "
             f"give at most {room}"
@@ -44,10 +44,10 @@ def stretches(bench: Bench, slots: int | None) -> list[tuple[int, int]]:
     return [*runs[:-1], (first, max(min(length, room), 1))]
 
 
-def room_slots(bench: Bench, first_slot: int) -> int:
+def room_slots(context: Context, first_slot: int) -> int:
     """From that slot to the last date that the node can tell."""
-    last = RADIOS[bench.node.radio].time_span[1]
-    return bench.policy.model.timeline.slots_until(last) // 1 - first_slot
+    last = RADIOS[context.node.radio].time_span[1]
+    return context.policy.model.timeline.slots_until(last) // 1 - first_slot
 
 
 def _sampled(timeline: Timeline, total: int) -> list[tuple[int, int]]:
@@ -78,9 +78,9 @@ def _first_slot_of_the_present(model: Model) -> int:
     return math.ceil(behind_s / model.timeline.slot_s / model.period) * model.period
 
 
-def _affordable_slots(bench: Bench) -> int:
-    node, manifest, policy = bench.node, bench.bundle.manifest, bench.policy
-    watchdog_s = bench.traits.longest_watchdog_ms / 1000
+def _affordable_slots(context: Context) -> int:
+    node, manifest, policy = context.node, context.bundle.manifest, context.policy
+    watchdog_s = context.traits.longest_watchdog_ms / 1000
     nap_s = min(watchdog_s / 2, _LONGEST_NAP_S) if node.watchdog else _LONGEST_NAP_S
     by_naps = _DEFAULT_NAPS * nap_s / manifest.slot_s
     by_sends = PLAYED[node.radio].default_sends / max(manifest.predicted.tx_rate, 1e-9)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from qaoi_hil.bench import Bench
+from qaoi_hil.context import Context
 from qaoi_hil.faults.kinds import Fault
 from qaoi_hil.hardware.chip import Chip
 from qaoi_hil.hardware.ds3231 import EmulatedDS3231
@@ -12,7 +12,7 @@ from qaoi_hil.hardware.flash import Flash
 from qaoi_hil.hardware.modem import REGISTRATION_PAUSE_S
 from qaoi_hil.hardware.radios import Trouble
 from qaoi_hil.judging.judge import Judge
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 _LARGEST_DRIFT, _WANDER = 0.005, 0.002
 _JUMP_RANGE_SLOTS = (3, 500)
@@ -48,22 +48,22 @@ class Interrupt(Exception):
     """Ctrl-C reaches the node."""
 
 
-class Hazards:
-    def __init__(self, bench: Bench, world: World, chip: Chip, judge: Judge) -> None:
-        self._rng, self._schedule = bench.rng, world.run.schedule
-        self._world, self._chip, self._judge = world, chip, judge
-        self.flash = Flash(bench.rng)
-        self.ds3231 = EmulatedDS3231(chip) if bench.node.rtc else None
+class Injector:
+    def __init__(self, context: Context, env: Environment, chip: Chip, judge: Judge) -> None:
+        self._rng, self._schedule = context.rng, env.run.schedule
+        self._env, self._chip, self._judge = env, chip, judge
+        self.flash = Flash(context.rng)
+        self.ds3231 = EmulatedDS3231(chip) if context.node.rtc else None
         self.struck: dict[int, list[Fault]] = defaultdict(list)
         self.resets_while_sending = False
-        self._drift_by(world.run.drift, world.run.wander)
+        self._drift_by(env.run.drift, env.run.wander)
 
     def strikes(self, fault: Fault) -> int:
         """0 unless `fault` is due. If it is, it has now struck, and this is for which time."""
         if self._due_ms(fault) > self._chip.now_ms:
             return 0
         self._schedule.take(fault)
-        self.struck[self._world.clipped(self._world.slot_at(self._chip.now_ms))].append(fault)
+        self.struck[self._env.clipped(self._env.slot_at(self._chip.now_ms))].append(fault)
         return self._schedule.strikes[fault]
 
     def write_file(self, name: str, content: bytes, appends: bool) -> None:
@@ -81,7 +81,7 @@ class Hazards:
         if turn := self.strikes(Fault.MODEM_RESTART):
             trouble.restart = _RESTARTS_AT[(turn - 1) % len(_RESTARTS_AT)]
         if self.strikes(Fault.SLOW_MODEM):
-            trouble.delay_ms = min(self._world.slot_ms - _SLOW_MODEM_LEAVES_MS, _SLOWEST_MODEM_MS)
+            trouble.delay_ms = min(self._env.slot_ms - _SLOW_MODEM_LEAVES_MS, _SLOWEST_MODEM_MS)
         if turn := self.strikes(Fault.MODEM_BUSY):
             trouble.pause_s = REGISTRATION_PAUSE_S if turn % 2 else rng.randint(*_PAUSE_RANGE_S)
         return trouble
@@ -104,8 +104,8 @@ class Hazards:
         turn = self.strikes(fault)
         if fault is Fault.CLOCK_DRIFT:
             # On top of a drift that the test asks for, only the day's swing.
-            drift = self._world.run.drift or rng.uniform(-_LARGEST_DRIFT, _LARGEST_DRIFT)
-            self._drift_by(drift, max(self._world.run.wander, _WANDER))
+            drift = self._env.run.drift or rng.uniform(-_LARGEST_DRIFT, _LARGEST_DRIFT)
+            self._drift_by(drift, max(self._env.run.wander, _WANDER))
             judge.clock.is_steady = False
         elif fault is Fault.RTC_FAILURE and self.ds3231:
             fail = self.ds3231.stop_for if turn % 2 else self.ds3231.unplug_for
@@ -132,10 +132,8 @@ class Hazards:
         return self._rng.choice((-1, 1)) * self._slots_ms(_JUMP_RANGE_SLOTS)
 
     def _slots_ms(self, range_slots: tuple[float, float]) -> float:
-        return self._rng.uniform(*range_slots) * self._world.slot_ms
+        return self._rng.uniform(*range_slots) * self._env.slot_ms
 
     def _due_ms(self, fault: Fault) -> float:
-        slot = max(self._schedule.due_slot(fault) - self._world.run.slots_before, 0)
-        return (
-            slot if slot == math.inf else self._world.start_ms + round(slot * self._world.slot_ms)
-        )
+        slot = max(self._schedule.due_slot(fault) - self._env.run.slots_before, 0)
+        return slot if slot == math.inf else self._env.start_ms + round(slot * self._env.slot_ms)

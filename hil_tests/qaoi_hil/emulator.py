@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from qaoi_hil.bench import Bench
-from qaoi_hil.faults.hazards import GoesDown, Hazards, Interrupt
+from qaoi_hil.context import Context
+from qaoi_hil.faults.injector import GoesDown, Injector, Interrupt
 from qaoi_hil.faults.kinds import Fault
 from qaoi_hil.hardware.chip import Chip, DeviceError, Misbehaviour
 from qaoi_hil.hardware.ds3231 import EmulatedDS3231
@@ -14,7 +14,7 @@ from qaoi_hil.hardware.radios import PLAYED
 from qaoi_hil.judging.attempt import Attempt, Facts
 from qaoi_hil.judging.judge import Judge
 from qaoi_hil.wire.link import Link
-from qaoi_hil.world.draws import World
+from qaoi_hil.world.draws import Environment
 
 # So that the run's slot 0 is the first to begin after the node's boot window of 20 s.
 _HEAD_START_MS = 20_500
@@ -27,13 +27,13 @@ _READING_BYTES = 6
 _LEASE_MARGIN = 1.1  # For the slowest clock.
 
 
-class Rig:
-    def __init__(self, bench: Bench, world: World, meter: Meter) -> None:
-        self.world, self._bench, self._meter = world, bench, meter
-        self._chip = Chip(bench.traits, world.start_ms - _HEAD_START_MS, bench.rng)
-        self.judge = Judge(bench, world, lambda: self._chip.now_ms)
-        self.hazards = Hazards(bench, world, self._chip, self.judge)
-        self._radio = PLAYED[bench.node.radio](self, bench.node, bench.rng)
+class Emulator:
+    def __init__(self, context: Context, env: Environment, meter: Meter) -> None:
+        self.env, self._context, self._meter = env, context, meter
+        self._chip = Chip(context.traits, env.start_ms - _HEAD_START_MS, context.rng)
+        self.judge = Judge(context, env, lambda: self._chip.now_ms)
+        self.injector = Injector(context, env, self._chip, self.judge)
+        self._radio = PLAYED[context.node.radio](self, context.node, context.rng)
         self._attempt: Attempt | None = None
         self._decided: Facts | None = None
         self._booting_since_ms: float | None = None
@@ -51,7 +51,7 @@ class Rig:
                 idle_calls = idle_calls + 1 if self.now_ms == before_ms else 0
                 if idle_calls > _MOST_CALLS_WITHOUT_TIME:
                     self._on_spin()
-                if self._attempt and self.world.slot_at(self.now_ms) > self._attempt.slot + 3:
+                if self._attempt and self.env.slot_at(self.now_ms) > self._attempt.slot + 3:
                     raise Misbehaviour("the node's attempt does not end")
                 if not idle_calls:
                     progress(self.slots_played)
@@ -62,10 +62,10 @@ class Rig:
 
     @property
     def slots_played(self) -> int:
-        return self.world.clipped(self.world.slot_at(self._chip.now_ms))
+        return self.env.clipped(self.env.slot_at(self._chip.now_ms))
 
     def ages_at_queries(self, ages: list[int]) -> list[int]:
-        return self.world.ages_at_queries(ages[: self.slots_played + 1])
+        return self.env.ages_at_queries(ages[: self.slots_played + 1])
 
     def _serve_call(self, link: Link) -> None:
         fed, name, arguments = link.receive()
@@ -85,8 +85,8 @@ class Rig:
             outcome = "reset"
             self._go_down(down)
         if fed is not None:
-            world, slot = self.world, self.slots_played
-            sensed = world.harvested[slot], world.channel[slot], world.query[slot]
+            env, slot = self.env, self.slots_played
+            sensed = env.harvested[slot], env.channel[slot], env.query[slot]
             link.reply(outcome, value, (*self._chip.readings(), *sensed))
 
     def _go_down(self, down: GoesDown) -> None:
@@ -105,7 +105,7 @@ class Rig:
         if is_cleared:
             chip.clear_rtc()
             if not down.is_planned:
-                ds3231 = self.hazards.ds3231
+                ds3231 = self.injector.ds3231
                 judge.loses_time(obviously=not (ds3231 and ds3231.seems_sound))
 
     def _pass_time(self, until_ms: float, mode: str, is_fed: bool = False) -> None:
@@ -122,12 +122,12 @@ class Rig:
         return self._chip.now_ms
 
     def has_link(self) -> bool:
-        return self.world.loss[self.slots_played] < 1
+        return self.env.loss[self.slots_played] < 1
 
     def tell_time_ms(self) -> float:
         attempt = self.use_radio()
         if not attempt.heard_time:
-            attempt.heard_time, attempt.false_time_ms = True, self.hazards.false_time_ms()
+            attempt.heard_time, attempt.false_time_ms = True, self.injector.false_time_ms()
         return self.now_ms + attempt.false_time_ms
 
     def use_radio(self) -> Attempt:
@@ -143,16 +143,16 @@ class Rig:
         attempt, at_ms = self.use_radio(), self.now_ms + span_ms
         attempt.sessions += 1
         self._meter.sending_s["session"] += span_ms / 1000
-        if payload and self.world.gets_through[self.slots_played]:
+        if payload and self.env.gets_through[self.slots_played]:
             if message := self.judge.ground.receive(payload, attempt, at_ms):
                 self.judge.readings.received(message, len(payload), at_ms)
-            attempt.acknowledged = not self.hazards.strikes(Fault.LOST_ACK)
+            attempt.acknowledged = not self.injector.strikes(Fault.LOST_ACK)
         return attempt.acknowledged
 
     def wait_until(self, unix_ms: float) -> None:
         self._pass_time(math.ceil(unix_ms), "awake")
-        if self.hazards.resets_while_sending and self._attempt and self._attempt.sessions:
-            self.hazards.resets_while_sending = False
+        if self.injector.resets_while_sending and self._attempt and self._attempt.sessions:
+            self.injector.resets_while_sending = False
             raise GoesDown(self._chip.traits.pin_reset_cause)
 
     def complain(self, problem: str) -> None:
@@ -168,8 +168,8 @@ class Rig:
         traits, down = self._chip.traits, self._down
         self._chip.restart()
         self._booting_since_ms, self._was_interrupted, self._decided = self.now_ms, False, None
-        self.judge.boots(down.cause, down.is_planned, self.hazards.flash.damaged_state_files)
-        parts = self._bench.hears_time, self._bench.hears_time, self.world.run.has_energy_file
+        self.judge.boots(down.cause, down.is_planned, self.injector.flash.damaged_state_files)
+        parts = self._context.hears_time, self._context.hears_time, self.env.run.has_energy_file
         return traits.platform, traits.epoch_s, down.cause, self._chip.rtc_memory.hex(), *parts
 
     def _on_stopped(self) -> None:
@@ -186,7 +186,7 @@ class Rig:
             raise Misbehaviour("the node left its watchdog running, to reset the board mid-upload")
         self._end_attempt(was_cut_short=True)
         self.judge.clock.restarts(loses_a_moment=self._chip.traits.rtc_stops_in_sleep)
-        if self._bench.bundle.manifest.format < 3:
+        if self._context.bundle.manifest.format < 3:
             # That firmware waits for a tool, which ends its visit with a soft reset.
             cause = self._down.cause if self._chip.traits.soft_reset_keeps_cause else "SOFT"
             raise GoesDown(cause, is_planned=True, is_soft=True)
@@ -222,36 +222,36 @@ class Rig:
         self._ds3231().write(address, register, bytes.fromhex(data_hex))
 
     def _on_list_files(self) -> list[tuple[str, int]]:
-        return [(name, len(content)) for name, content in self.hazards.flash.files.items()]
+        return [(name, len(content)) for name, content in self.injector.flash.files.items()]
 
     def _on_remove_file(self, name: str) -> None:
-        self.hazards.flash.files.pop(name, None)
+        self.injector.flash.files.pop(name, None)
 
     def _on_read_file(self, name: str) -> str | None:
-        content = self.hazards.flash.files.get(name)
+        content = self.injector.flash.files.get(name)
         return None if content is None else content.hex()
 
     def _on_write_file(self, name: str, content_hex: str, appends: bool) -> int:
         self.state_writes += is_state(name)
         self.judge.habits.writes("backlog" if appends else "state")
         try:
-            self.hazards.write_file(name, bytes.fromhex(content_hex), appends)
+            self.injector.write_file(name, bytes.fromhex(content_hex), appends)
         except GoesDown:
             if appends:
                 self.judge.readings.write_torn()
             raise
-        return len(self.hazards.flash.files[name])
+        return len(self.injector.flash.files[name])
 
     def _on_read_sensor(
         self, own_hex: str | None = None, problem: str = "", span_ms: int = 0
     ) -> str:
         """With arguments, the user's own sensor file has just been read."""
-        node, judge, attempt, report = self._bench.node, self.judge, self._attempt, self._decided
+        node, judge, attempt, report = self._context.node, self.judge, self._attempt, self._decided
         if report is None:
             raise Misbehaviour("the node read its sensor without having decided to")
         if attempt:
             attempt.asked_sensor = True
-        if self.hazards.strikes(Fault.SENSOR_HANG):
+        if self.injector.strikes(Fault.SENSOR_HANG):
             judge.habits.sensor_hangs()
             self._pass_time(self.now_ms + self._chip.until_watchdog_bites_ms, "awake", is_fed=True)
             raise GoesDown("WDT")
@@ -260,13 +260,13 @@ class Rig:
         self._pass_time(sampled_ms + span_ms, "awake")
         if problem:
             raise Misbehaviour(f"your sensor file failed with {problem}")
-        if self.hazards.strikes(Fault.SENSOR_ERROR):
+        if self.injector.strikes(Fault.SENSOR_ERROR):
             judge.counters.happens("sensor_errors")
             judge.habits.allow("state")
             raise DeviceError("no sensor")
         size_bytes = node.reading_bytes if node.sample_every else _READING_BYTES
         reading = (
-            self._bench.rng.randbytes(size_bytes) if own_hex is None else bytes.fromhex(own_hex)
+            self._context.rng.randbytes(size_bytes) if own_hex is None else bytes.fromhex(own_hex)
         )
         if attempt:
             attempt.reading = reading
@@ -282,13 +282,13 @@ class Rig:
         if report.sends or report.listens:
             self._attempt = Attempt(self.slots_played, report, is_planned)
             self._meter.attempts += report.sends
-            self._radio.begin(self._attempt, self.hazards.radio_trouble())
+            self._radio.begin(self._attempt, self.injector.radio_trouble())
 
     def _on_rests(self, facts: list[int]) -> None:
         self._end_attempt(was_cut_short=False)
         self._require_boot_window()
         self._booting_since_ms, self._decided, self._has_started = None, None, True
-        ds3231 = self.hazards.ds3231
+        ds3231 = self.injector.ds3231
         report = Facts(*facts[:15])  # type: ignore[arg-type]
         self.judge.rests(report, self._chip.is_watched, bool(ds3231 and ds3231.is_right))
 
@@ -304,20 +304,20 @@ class Rig:
             self._pass_time(chip.end_of_sleep_ms(left_ms, mode), mode)
             return None
         while True:
-            wake_ms = min(chip.end_of_sleep_ms(left_ms, mode), self.world.end_ms)
-            due_ms, fault = self.hazards.next_for_sleeper(mode, self._booting_since_ms is not None)
+            wake_ms = min(chip.end_of_sleep_ms(left_ms, mode), self.env.end_ms)
+            due_ms, fault = self.injector.next_for_sleeper(mode, self._booting_since_ms is not None)
             if due_ms >= wake_ms:
                 break
             left_ms -= chip.counted_ms(max(due_ms, self.now_ms), mode)
             self._pass_time(due_ms, mode)
-            self.hazards.strike_sleeper(fault)
+            self.injector.strike_sleeper(fault)
         self._pass_time(wake_ms, mode)
-        if self.now_ms >= self.world.end_ms:
-            self.judge.goes_down(self.world.end_ms)
+        if self.now_ms >= self.env.end_ms:
+            self.judge.goes_down(self.env.end_ms)
             self._is_over = True
         if self._is_over or is_deep:
             raise GoesDown("DEEPSLEEP")
-        naps = int((min(due_ms, self.world.end_ms) - self.now_ms) / (_LEASE_MARGIN * span_ms or 1))
+        naps = int((min(due_ms, self.env.end_ms) - self.now_ms) / (_LEASE_MARGIN * span_ms or 1))
         ticks_ms, rtc_ms = chip.counts_ms(span_ms, mode)
         return (naps, ticks_ms, rtc_ms) if naps > 0 and chip.is_watched else None
 
@@ -327,7 +327,7 @@ class Rig:
     # Checks.
 
     def _check_sleep(self, mode: str, span_ms: int) -> None:
-        if self.hazards.ds3231 and mode == "awake" and span_ms < 1000:
+        if self.injector.ds3231 and mode == "awake" and span_ms < 1000:
             return  # It waits for a whole second, to set that clock.
         if self._booting_since_ms is None and self._attempt is None:
             self.judge.habits.sleeps(mode)
@@ -336,15 +336,15 @@ class Rig:
                 self._require_boot_window()
             if self.now_ms - self._booting_since_ms > _LONGEST_BOOT_MS:
                 raise Misbehaviour("the node did not get going again after its boot")
-            if self._radio.is_switched_on and not self._bench.is_format_1:
+            if self._radio.is_switched_on and not self._context.is_format_1:
                 self.judge.complain("left the modem on while it booted")
         if mode == "deep" and self._chip.traits.reset_clears_rtc:
             raise Misbehaviour("the node slept deeply, which costs this chip the time")
 
     def _ds3231(self) -> EmulatedDS3231:
-        if self.hazards.ds3231 is None:
+        if self.injector.ds3231 is None:
             raise Misbehaviour("the node used I2C, though it has no node.rtc")
-        return self.hazards.ds3231
+        return self.injector.ds3231
 
     def _end_attempt(self, was_cut_short: bool) -> None:
         attempt, self._attempt = self._attempt, None

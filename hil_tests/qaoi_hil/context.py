@@ -13,7 +13,7 @@ _FAILURES_KEPT = 5
 
 
 @dataclass
-class Bench:
+class Context:
     bundle: Bundle
     policy: Policy
     """Its model is the sky that is played, which may differ from the one it was solved for."""
