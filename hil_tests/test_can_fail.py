@@ -14,7 +14,7 @@ from qaoi_flash import connect, flash
 from qaoi_hil.board import NoInterpreter, VirtualBoard
 from qaoi_hil.judging import confidence
 from qaoi_hil.world import lengths
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from support import REFERENCE, run_qaoi
 
 ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4, "energy.refill": "steady"}

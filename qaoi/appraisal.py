@@ -10,18 +10,18 @@ from qaoi_offline.base.errors import log
 from qaoi_offline.base.progress import stage
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.base.units import format_seconds
-from qaoi_offline.site.battery import (
+from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
+from qaoi_offline.solver.baselines import best_baseline, compare, summaries
+from qaoi_offline.solver.battery_life import (
     BatteryEstimate,
     estimate,
     lasting_share,
     warn_if_the_modem_is_left_out,
 )
-from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
-from qaoi_offline.solver.baselines import best_baseline, compare, summaries
 from qaoi_offline.solver.fallback import outlook
+from qaoi_offline.solver.fewer_sends import FewerSends, fewer_sends
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Policy
-from qaoi_offline.solver.thrift import Thrift, thrift
 
 if TYPE_CHECKING:
     from qaoi_codegen.manifest import Manifest
@@ -47,7 +47,7 @@ class Appraisal:
     airtime: Airtime
     battery: BatteryEstimate | None
     orbits: OrbitNotes
-    thrift: Thrift | None
+    fewer_sends: FewerSends | None
     fallback_qaoi: float | None
     """The age to expect once a calendar has ended, if that is known."""
 
@@ -64,7 +64,7 @@ class Appraisal:
             airtime(scenario, policy.metrics),
             estimate(policy),
             orbit_notes(scenario),
-            thrift(policy),
+            fewer_sends(policy),
             built.fallback_qaoi if built else later.qaoi if later else None,
         )
 
@@ -94,7 +94,7 @@ class Appraisal:
     def facts(self) -> dict[str, str]:
         """By topic, a sentence or two on what the plan costs and what it rests on."""
         facts = {
-            "waste": self._waste(),
+            "waste": self._describe_fewer_sends(),
             "tolerance": self._tolerance(),
             "latency": self._latency(),
             "airtime": self._airtime(),
@@ -112,7 +112,7 @@ class Appraisal:
             "baselines": summaries(self.baselines),
             "best_baseline": self.best_baseline,
             "tolerance": self.policy.scenario.settings.policy.tolerance,
-            "thrift": self.thrift and asdict(self.thrift),
+            "thrift": self.fewer_sends and asdict(self.fewer_sends),
             "latency": self.policy.model.latency,
             "airtime": self.airtime.summary(),
             "battery": self.battery and self.battery.summary(),
@@ -120,16 +120,16 @@ class Appraisal:
             "fallback": end and {"since": iso_utc(end), "qaoi": self.fallback_qaoi},
         }
 
-    def _waste(self) -> str | None:
-        if (frugal := self.thrift) is None:
+    def _describe_fewer_sends(self) -> str | None:
+        if (fewer := self.fewer_sends) is None:
             return None
         per_day = self.policy.model.timeline.slots_per_day
-        # Enough to cover what the frugal policy gave up, in whole per cent.
-        tolerance = (math.floor(100 * frugal.given_up) + 1) / 100
+        # Enough to cover what the fewer policy gave up, in whole per cent.
+        tolerance = (math.floor(100 * fewer.given_up) + 1) / 100
         return (
-            f"Most of the budget buys nothing: {frugal.tx_rate * per_day:,.1f} sends a day, rather "
+            f"Most of the budget buys nothing: {fewer.tx_rate * per_day:,.1f} sends a day, rather "
             f"than {self.policy.metrics.tx_rate * per_day:,.1f}, give data that is only "
-            f"{frugal.given_up:.1%} older. Set policy.tolerance = {tolerance:g} to drop such sends."
+            f"{fewer.given_up:.1%} older. Set policy.tolerance = {tolerance:g} to drop such sends."
         )
 
     def _tolerance(self) -> str | None:

@@ -1,6 +1,8 @@
-"""The direction of imports between the rooms, the wheel, and the cache of compiled code."""
+"""The direction of imports between rooms, layers and files; the wheel; compiled code."""
 
 import ast
+import functools
+import graphlib
 import os
 import subprocess
 import sys
@@ -22,15 +24,43 @@ ROOMS = (
     "qaoi",
 )
 PACKAGES = [room.rpartition("/")[2] for room in ROOMS]
+# Likewise inside `qaoi_offline`.
+LAYERS = ("base", "inputs", "site", "solver")
 
 
-def imported_packages(room):
-    for path in (ROOT / room).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.module:
-                yield node.module.partition(".")[0]
+@functools.cache
+def imports():
+    """By module, those of ours that it imports: at the top, in a function, or for types only."""
+    files = {
+        ".".join(path.relative_to((ROOT / room).parent).with_suffix("").parts): path
+        for room in ROOMS
+        for path in (ROOT / room).rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    return {name: set(imported_by(path, files)) & files.keys() for name, path in files.items()}
+
+
+def imported_by(path, modules):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import, which these tests cannot follow"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in modules else node.module for name in names)
+
+
+def within(name, packages):
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
+
+
+def crossings(source, targets):
+    return {
+        (name, other)
+        for name, others in imports().items()
+        for other in others
+        if within(name, [source]) and within(other, targets)
+    }
 
 
 @pytest.mark.parametrize("index", range(len(ROOMS)), ids=PACKAGES)
@@ -38,7 +68,26 @@ def test_data_flows_one_way(index):
     forbidden = set(PACKAGES[index + 1 :])
     if PACKAGES[index] == "qaoi_node":
         forbidden.add("qaoi_offline")
-    assert not forbidden & set(imported_packages(ROOMS[index]))
+    assert not crossings(PACKAGES[index], forbidden)
+
+
+@pytest.mark.parametrize("index", range(len(LAYERS) - 1), ids=LAYERS.__getitem__)
+def test_each_layer_imports_only_those_before_it(index):
+    layer, *later = (f"qaoi_offline.{name}" for name in LAYERS[index:])
+    assert crossings(later[0], [layer])
+    assert not crossings(layer, later)
+
+
+def test_no_files_import_each_other():
+    graphlib.TopologicalSorter(imports()).prepare()  # Its error lists the circle.
+
+
+def test_a_model_knows_no_solver():
+    solver = "qaoi_offline.solver"
+    models = {f"{solver}.{name}" for name in ("model", "calendar.model", "stationary.model")}
+    parts = {f"{solver}.{name}" for name in ("chain", "energy", "limits")}
+    for model in models:
+        assert {other for _, other in crossings(model, [solver])} <= models | parts
 
 
 def test_the_wheel_holds_every_file_of_each_room_and_no_other_top_level_name(tmp_path):

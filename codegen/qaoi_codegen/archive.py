@@ -11,8 +11,9 @@ from qaoi_offline.site.query_rhythm import Rhythm
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.fallback import Fallback
 from qaoi_offline.solver.model import Layout
-from qaoi_offline.solver.policy import Certificate, Policy, Rules
+from qaoi_offline.solver.policy import Certificate, Policy
 from qaoi_offline.solver.processes import restore_model
+from qaoi_offline.solver.rules import Rules
 
 # Years of losses would take megabytes. In steps, one is off by 0.00002 at most.
 _MOST_EXACT_LOSSES, _LOSS_STEPS = 100_000, 50_000

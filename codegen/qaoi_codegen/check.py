@@ -10,7 +10,7 @@ from qaoi_node.table import Table
 from qaoi_offline.base.arrays import Ints
 from qaoi_offline.base.errors import CheckFailed
 from qaoi_offline.base.progress import stage
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 
 OLDEST_AGE = MAX_SWITCH_AGE + 1
 

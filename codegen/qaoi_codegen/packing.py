@@ -9,7 +9,8 @@ import numpy as np
 
 from qaoi_offline.base.arrays import Flags, Ints
 from qaoi_offline.base.errors import InputError
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.rules import Rules
 
 MAX_SPAN = 1440
 """Positions in a page: a day of minutes. Each takes two bytes of RAM."""

@@ -8,7 +8,7 @@ import math
 from scipy.optimize import brentq
 
 from qaoi_codegen.manifest import Doubt, Safeguards
-from qaoi_offline.site.battery import DAY_S, Battery
+from qaoi_offline.site.battery import DAY_S
 from qaoi_offline.solver.fallback import spacing_slots
 from qaoi_offline.solver.policy import Policy
 
@@ -73,7 +73,7 @@ def _seconds_per_failure(policy: Policy) -> int:
     # The fallback tries blindly for each of its deliveries.
     blind_failures = tokens * model.mean_loss / max(1 - model.mean_loss, 0.1)
     allowed = max(_MARGIN * failures, _MARGIN * tokens, _MARGIN_ON_BATTERY * blind_failures)
-    battery = Battery.of(policy.scenario)
+    battery = policy.scenario.battery
     if battery and battery.attempts_per_day:
         allowed = max(min(allowed, battery.attempts_per_day), _MARGIN_ON_BATTERY * failures)
     return math.ceil(DAY_S / max(allowed, 0.1))

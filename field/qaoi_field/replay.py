@@ -12,7 +12,7 @@ import numpy as np
 
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.compiled import compiled, piece
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 
 OFF_PLAN = -1
 """In place of the slot of an attempt that the table does not call for."""

@@ -20,8 +20,8 @@ from qaoi_offline.base.units import format_seconds, parse_seconds
 if TYPE_CHECKING:
     from qaoi.explore.sizing import Need, Target
     from qaoi_offline.base.timeline import Timeline
-    from qaoi_offline.site.battery import BatteryEstimate
     from qaoi_offline.site.scenario import Scenario
+    from qaoi_offline.solver.battery_life import BatteryEstimate
 
 _MOST_SPENT_PER_TOKEN = 1.1
 

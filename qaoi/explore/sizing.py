@@ -16,9 +16,9 @@ from qaoi.explore.rates import candidate_rates, rate_text
 from qaoi_field.airtime import airtime
 from qaoi_offline.base.errors import QaoiError, Unbounded, log
 from qaoi_offline.base.progress import stage
-from qaoi_offline.site.battery import Battery, BatteryEstimate, lasting_share
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.baselines import BASELINES, baseline
+from qaoi_offline.solver.battery_life import BatteryEstimate, lasting_share
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.processes import build_model
@@ -59,7 +59,7 @@ class Probe:
     def battery(self, scenario: Scenario) -> BatteryEstimate | None:
         """If every token is spent, so that a battery which lasts also affords the rate."""
         attempts_per_day = self.rate * self.attempts_per_token * scenario.timeline.slots_per_day
-        battery = Battery.of(scenario)
+        battery = scenario.battery
         return BatteryEstimate(battery, attempts_per_day) if battery else None
 
 

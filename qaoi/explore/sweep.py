@@ -116,8 +116,8 @@ class Sweep:
 
 def solve_point(scenario: Scenario) -> Result:
     from qaoi_field.airtime import airtime
-    from qaoi_offline.site.battery import estimate
     from qaoi_offline.solver.baselines import best_baseline, compare
+    from qaoi_offline.solver.battery_life import estimate
     from qaoi_offline.solver.metrics import PERCENTILES
     from qaoi_offline.solver.policy import evaluate
     from qaoi_offline.solver.solve import solve

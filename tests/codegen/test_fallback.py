@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import qaoi
 from qaoi_offline.solver.fallback import fallback_for, outlook, spacing_slots
 from qaoi_offline.solver.model import Layout
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.rules import Rules
 from support import REFERENCE
 
 OFFICE = {"kind": "schedule", "times": ["07:00", "17:00"], "timezone": "Europe/Oslo"}

@@ -18,7 +18,7 @@ from qaoi_codegen.modules import firmware_modules
 from qaoi_codegen.packing import MAX_SWITCH_AGE, pack
 from qaoi_codegen.table_file import table_file
 from qaoi_offline.site.scenario.node import NodeSettings
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from support import REFERENCE
 
 READ_STATES = """

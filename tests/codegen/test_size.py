@@ -5,7 +5,7 @@ import pytest
 
 import qaoi
 from qaoi_codegen.packing import PAGE_CELL_BYTES, pack
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from support import REFERENCE, ROOT
 
 VALLEY = ROOT / "qaoi" / "examples" / "iridium-valley.toml"

@@ -5,9 +5,9 @@ import logging
 import pytest
 
 import qaoi
-from qaoi_offline.site.battery import Battery, estimate
 from qaoi_offline.site.scenario import from_document
 from qaoi_offline.site.scenario.portable import restore_scenario, store_scenario
+from qaoi_offline.solver.battery_life import estimate
 
 DOCUMENT = {
     "clock": {"slot": "10min", "start": "2026-07-24T00:00:00Z"},
@@ -35,7 +35,7 @@ def per_day(each):
 
 def test_the_battery_sets_a_steady_rate_that_it_affords():
     energy = scenario().settings.energy
-    assert Battery.of(scenario()).attempts_per_day == pytest.approx(ATTEMPTS_PER_DAY)
+    assert scenario().battery.attempts_per_day == pytest.approx(ATTEMPTS_PER_DAY)
     assert 0.995 * ATTEMPTS_PER_DAY <= per_day(scenario()) <= ATTEMPTS_PER_DAY
     assert (energy.refill, energy.bucket) == ("steady", 8)
 
@@ -74,7 +74,7 @@ def test_units_are_read_however_they_are_spelt(key, spellings, expected):
 )
 def test_a_boards_currents_follow_the_node_table(node, sleep_ma):
     values = PRESET | {"battery.board": "FeatherS3", "battery.life": "7d"} | node
-    battery = Battery.of(scenario(values))
+    battery = scenario(values).battery
     assert battery.sleep_current_a == pytest.approx(sleep_ma / 1000)
     assert battery.attempt_charge_as == pytest.approx(20 * (0.150 + 0.046))
 

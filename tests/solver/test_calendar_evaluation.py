@@ -15,8 +15,9 @@ from qaoi_offline.solver.baselines import BASELINES, baseline, best_baseline
 from qaoi_offline.solver.calendar import evaluation
 from qaoi_offline.solver.calendar.months import by_month
 from qaoi_offline.solver.model import Layout
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.rules_of_thumb import best_tries
 from stretches import evaluate_stretch
 from support import ORBITS, REFERENCE, needs_orbits

@@ -10,7 +10,7 @@ from qaoi import examples
 from qaoi_codegen.packing import pack
 from qaoi_codegen.table_file import table_file
 from qaoi_offline.solver.calendar import optimum, simplify, trials
-from qaoi_offline.solver.thrift import thrift
+from qaoi_offline.solver.fewer_sends import fewer_sends
 from stretches import evaluate_stretch
 from support import REFERENCE
 
@@ -63,7 +63,7 @@ def test_so_it_does_with_the_short_cuts_of_a_large_calendar(calendar):
         patch.setattr(optimum, "_SMALLEST_CAP", 2)
         patch.setattr(optimum, "_WAITS_TO_CAP", 1)
         patch.setattr(simplify, "_MANY_ROWS", 30)
-        patch.setattr(simplify, "_FEWEST_REHEARSED_QUERIES", 1)
+        patch.setattr(simplify, "_FEWEST_PILOT_QUERIES", 1)
         patch.setattr(trials, "_MOST_OCCUPANCY", 2000)
         assert_certified(scenario, model, max(scenario.settings.policy.tolerance, 1e-7))
 
@@ -110,7 +110,7 @@ def test_a_tolerance_drops_the_sends_that_gain_least(tolerance, most_sends):
     assert exact.metrics.qaoi == pytest.approx(1 / 0.9)
     assert exact.metrics.tx_rate * 1440 > 30
     assert simple.metrics.tx_rate * 1440 < most_sends
-    assert thrift(simple) is None
+    assert fewer_sends(simple) is None
 
 
 @pytest.mark.parametrize(
@@ -118,10 +118,10 @@ def test_a_tolerance_drops_the_sends_that_gain_least(tolerance, most_sends):
     [PLENTY["queries"], {"kind": "periodic", "period": "6h"}],
     ids=["calendar", "stationary"],
 )
-def test_thrift_tells_a_wasted_budget_from_a_tight_one(queries):
+def test_fewer_sends_tell_a_wasted_budget_from_a_tight_one(queries):
     policy = valley({**PLENTY, "queries": queries})
-    found = thrift(policy)
+    found = fewer_sends(policy)
     assert found.tx_rate < policy.metrics.tx_rate / 2
     assert 1 / 0.9 < found.qaoi == pytest.approx((1 + found.given_up) / 0.9)
     assert found.given_up < 0.05
-    assert thrift(valley({**PLENTY, "queries": queries, "energy.rate": "10/day"})) is None
+    assert fewer_sends(valley({**PLENTY, "queries": queries, "energy.rate": "10/day"})) is None

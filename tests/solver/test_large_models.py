@@ -5,10 +5,10 @@ import pytest
 
 import qaoi
 from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.fewer_sends import fewer_sends
 from qaoi_offline.solver.processes import build_model
 from qaoi_offline.solver.stationary import optimum
 from qaoi_offline.solver.stationary.textbook.flat import evaluate_flat
-from qaoi_offline.solver.thrift import thrift
 
 OPEN_SKY = {"channel__loss": 0.1, "queries__period": 360, "energy__rate": "48/day"}
 
@@ -72,7 +72,7 @@ def test_a_tolerance_drops_the_sends_that_gain_least(stationary):
     assert thrifty.metrics.tx_rate * 1440 < 18
     given_up = thrifty.metrics.qaoi - exact.metrics.qaoi
     assert 0 < given_up <= thrifty.certificate.gap_slots <= 0.01 * exact.metrics.qaoi
-    assert thrift(exact).tx_rate < exact.metrics.tx_rate / 2
+    assert fewer_sends(exact).tx_rate < exact.metrics.tx_rate / 2
     assert distinct_rows(thrifty) < distinct_rows(exact) / 3
 
 

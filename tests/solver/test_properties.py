@@ -11,7 +11,8 @@ from scipy.sparse.linalg import spsolve
 
 import qaoi
 from qaoi_offline.base.errors import Unbounded
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary import (
     environment,
     evaluation,

@@ -35,7 +35,7 @@ class Meter:
         node, given = scenario.settings.node, scenario.settings.battery
         assert given
         at_rest_a = figures.MODEM_ASLEEP_A
-        if figures.modem_never_sleeps(node):
+        if node.modem_never_sleeps:
             at_rest_a = figures.MODEM_IDLE_A
         currents_a = dict.fromkeys(("light", "deep"), battery.sleep_current_a)
         currents_a["awake"] = battery.awake_current_a

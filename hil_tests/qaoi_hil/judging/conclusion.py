@@ -12,7 +12,8 @@ from qaoi_hil.judging.confidence import qaoi_interval
 from qaoi_hil.verdict import Power, Readings, StalePlan, Verdict
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.timeline import iso_utc
-from qaoi_offline.site.battery import AS_PER_MAH, estimate, format_days
+from qaoi_offline.site.battery import AS_PER_MAH, format_days
+from qaoi_offline.solver.battery_life import estimate
 from qaoi_offline.solver.policy import evaluate
 from qaoi_offline.solver.solve import solve
 

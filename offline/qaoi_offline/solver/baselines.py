@@ -9,6 +9,7 @@ from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.solve import rule_of_thumb, solve_for_comparison
 
 BASELINES = {
     "aoi": "the least mean age over all slots, blind to queries (the paper's PQ)",
@@ -23,8 +24,8 @@ def baseline(scenario: Scenario, model: Model, name: str) -> Policy:
     if name not in BASELINES:
         raise InputError(f"baseline {name!r} is unknown; use one of {', '.join(BASELINES)}")
     if name == "aoi":
-        return model.yardstick(scenario.with_values({"policy.objective": "aoi"}))
-    return model.baseline(scenario, name)
+        return solve_for_comparison(scenario.with_values({"policy.objective": "aoi"}), model)
+    return rule_of_thumb(scenario, model, name)
 
 
 def compare(policy: Policy) -> dict[str, Metrics | None]:

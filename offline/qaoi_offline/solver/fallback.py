@@ -18,8 +18,9 @@ from qaoi_offline.base.timeline import Timeline
 from qaoi_offline.site.query_rhythm import Rhythm, aims_of
 from qaoi_offline.site.scenario import Scenario, from_document
 from qaoi_offline.solver.model import Layout, Model
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.solve import solve
 
 _MODEL_PERIOD_SLOTS = 48

@@ -2,15 +2,27 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats
 from qaoi_offline.base.errors import InputError
-from qaoi_offline.solver.model import Visits
 
 PERCENTILES = (50, 95, 99)
+
+
+class Visits(NamedTuple):
+    """What a policy does in its model. The first two are weights by age, before any latency."""
+
+    slots: Floats
+    queries: Floats
+    tx_rate: float
+    delivery_rate: float
+    send_probability: Floats | None = None
+    """By slot, on a calendar."""
+    expected_age: Floats | None = None
+    """See `Metrics`."""
 
 
 @dataclass(frozen=True, eq=False)

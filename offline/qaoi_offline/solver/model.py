@@ -1,23 +1,22 @@
 """The processes that a node lives in. See docs/model.md for the order of events in a slot.
 
-`stationary.model` and `calendar.model` are the two kinds. Each answers for itself. What only one
-kind has, such as a sentence on a plan's end, asks `Scenario.is_calendar`.
+`stationary.model` and `calendar.model` are the two kinds. A model describes a problem, and knows
+no solver. What only one kind has, such as a sentence on a plan's end, asks `Scenario.is_calendar`.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.timeline import Timeline
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.energy import Energy
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.policy import Policy
 
 Index = TypeVar("Index", int, Ints)
 
@@ -51,19 +50,6 @@ class Layout:
         return by_channel * self.query_states + query % self.query_states
 
 
-class Visits(NamedTuple):
-    """What a policy does in its model. The first two are weights by age, before any latency."""
-
-    slots: Floats
-    queries: Floats
-    tx_rate: float
-    delivery_rate: float
-    send_probability: Floats | None = None
-    """By slot, on a calendar."""
-    expected_age: Floats | None = None
-    """See `Metrics`."""
-
-
 class Conditions(NamedTuple):
     """By slot of one run, all that the node cannot influence."""
 
@@ -95,13 +81,15 @@ class Model(ABC):
     def horizon(self) -> int | None:
         """The slots that a plan covers; None if it has no end."""
 
-    @abstractmethod
     def covers(self, slots: Ints) -> Flags:
         """Whether a plan decides in each of these."""
+        if self.horizon is None:
+            return np.ones(len(slots), bool)
+        return (slots >= 0) & (slots < self.horizon)
 
-    @abstractmethod
     def slots_covered(self, first: int, slots: int) -> int:
         """How many of that many slots, from `first` on, come before a plan ends."""
+        return slots if self.horizon is None else min(slots, self.horizon - first)
 
     @property
     @abstractmethod
@@ -109,9 +97,9 @@ class Model(ABC):
         """The spells with a link; None if they have no end."""
 
     @property
-    @abstractmethod
     def has_refill_cycle(self) -> bool:
         """Whether the slots after which steady refill repeats multiply the states."""
+        return self.energy.steady and self.horizon is None
 
     @abstractmethod
     def shape(self, scenario: Scenario) -> Hashable:
@@ -136,26 +124,6 @@ class Model(ABC):
     @abstractmethod
     def mean_loss(self) -> float:
         """Over all slots, those without a link too."""
-
-    @abstractmethod
-    def solve(self, scenario: Scenario, method: str) -> "Policy":
-        """The policy that minimises the scenario's objective."""
-
-    @abstractmethod
-    def baseline(self, scenario: Scenario, name: str) -> "Policy":
-        """One of the rules that `baselines.BASELINES` names."""
-
-    def yardstick(self, scenario: Scenario) -> "Policy":
-        """As `solve`, for a policy that is only compared with, and so need not be simple."""
-        return self.solve(scenario, "structured")
-
-    @abstractmethod
-    def frugal(self, policy: "Policy") -> "Policy":
-        """A good policy with far fewer sends, for `thrift`."""
-
-    @abstractmethod
-    def visits(self, policy: "Policy") -> Visits:
-        """Exact, not sampled."""
 
     @abstractmethod
     def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:

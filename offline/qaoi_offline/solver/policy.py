@@ -1,74 +1,20 @@
 """A transmission policy, for stationary and calendar problems alike."""
 
-from bisect import bisect_right
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
-from qaoi_offline.base.arrays import Ints
 from qaoi_offline.base.errors import InputError, Unbounded
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
-from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.calendar import evaluation as calendar
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.steps import Timetable
+from qaoi_offline.solver.metrics import Metrics, Visits
 from qaoi_offline.solver.model import Layout, Model
-
-
-@dataclass(frozen=True, eq=False)
-class Rules:
-    """For each position and number of tokens, the ages at which the decision changes.
-
-    Every row starts by waiting, so a threshold is a row of one switch point. The row of a
-    position with b tokens is number `position * bucket + b - 1`, and its switch points are
-    `switches[offsets[row]:offsets[row + 1]]`, in rising order.
-    """
-
-    bucket: int
-    offsets: Ints
-    switches: Ints
-
-    @classmethod
-    def from_points(cls, bucket: int, positions: int, rows: Ints, ages: Ints) -> "Rules":
-        """From switch points in any order."""
-        counts = np.bincount(rows, minlength=positions * bucket)
-        offsets = np.concatenate(([0], np.cumsum(counts)))
-        return cls(bucket, offsets, ages[np.lexsort((ages, rows))])
-
-    @classmethod
-    def from_thresholds(cls, thresholds: Ints) -> "Rules":
-        """From an array by position and tokens - 1, where 0 means never."""
-        sends = thresholds.ravel() > 0
-        return cls(thresholds.shape[1], np.append(0, np.cumsum(sends)), thresholds.ravel()[sends])
-
-    @property
-    def positions(self) -> int:
-        return (len(self.offsets) - 1) // self.bucket
-
-    @property
-    def can_send(self) -> NDArray[np.bool_]:
-        """By position, whether any age and tokens lead to a send."""
-        return np.diff(self.offsets[:: self.bucket]) > 0
-
-    def moved(self, targets: Ints, positions: int) -> "Rules":
-        """Position p becomes `targets[p]`. Any other of the `positions` never sends."""
-        rows = np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
-        rows = targets[rows // self.bucket] * self.bucket + rows % self.bucket
-        return Rules.from_points(self.bucket, positions, rows, self.switches)
-
-    def up_to_age(self, cap: int | None) -> "Rules":
-        """The rules as they act where the age saturates at `cap`, if it does."""
-        if cap is None or (kept := self.switches <= cap).all():
-            return self
-        return Rules(self.bucket, np.append(0, np.cumsum(kept))[self.offsets], self.switches[kept])
-
-    def switch_points(self, position: int, tokens: int) -> list[int]:
-        row = position * self.bucket + tokens - 1
-        points: list[int] = self.switches[self.offsets[row] : self.offsets[row + 1]].tolist()
-        return points
-
-    def sends(self, position: int, age: int, tokens: int) -> bool:
-        return tokens > 0 and bisect_right(self.switch_points(position, tokens), age) % 2 == 1
+from qaoi_offline.solver.rules import Rules
+from qaoi_offline.solver.stationary import reductions as stationary
+from qaoi_offline.solver.stationary.environment import RulesInModel
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 
 @dataclass(frozen=True)
@@ -79,6 +25,8 @@ class Certificate:
     """The policy's objective, scaled to a mean age, is within this of the best at that cap."""
     age_cap: int
     """The highest age that the solver told apart: `max_age`, or a cap of its own choice."""
+    route: str | None = None
+    """The name of the way in which it was solved; None if a bundle did not keep it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +71,17 @@ class Policy:
     def metrics(self) -> Metrics:
         """Kept, since a solve, its baselines and a build all ask."""
         with stage("Evaluating"):
-            visits = self.model.visits(self)
+            visits = self._visits()
         if not visits.queries.any():
             raise Unbounded(f"{self.scenario.path}: queries: no query ever comes; add some")
         return Metrics.of(visits, self.age_cap, self.model.latency)
+
+    def _visits(self) -> Visits:
+        model = self.model
+        if isinstance(model, CalendarModel):
+            return calendar.visits(model, Timetable.of(self.rules), calendar.Stretch.whole(model))
+        assert isinstance(model, StationaryModel)
+        return stationary.visits(RulesInModel(self.scenario, model, self.layout, self.rules))
 
 
 def evaluate(policy: Policy) -> Metrics:

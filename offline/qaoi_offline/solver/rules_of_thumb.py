@@ -8,7 +8,8 @@ import numpy as np
 
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.solver.energy import Energy
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.rules import Rules
 
 # Past this multiple of the best number of tries so far, or of its age, no better one follows.
 _HOPELESS_TRIES, _HOPELESS_AGE = 6, 1.15

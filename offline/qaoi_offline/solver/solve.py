@@ -1,11 +1,16 @@
-"""Scenario -> optimal policy, for either kind of problem."""
+"""Scenario -> optimal policy, by the solver for the model's kind."""
 
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.calendar import solve as calendar
+from qaoi_offline.solver.calendar.model import CalendarModel
 from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.stationary import baselines as stationary_baselines
+from qaoi_offline.solver.stationary import solve as stationary
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 METHODS = ("structured", "textbook")
 
@@ -17,4 +22,33 @@ def solve(scenario: Scenario, method: str = "structured", model: Model | None = 
     if method not in METHODS:
         raise InputError(f"method {method!r} is unknown; use one of {', '.join(METHODS)}")
     with stage("Solving"):
-        return (model or build_model(scenario)).solve(scenario, method)
+        model = model or build_model(scenario)
+        if isinstance(model, CalendarModel):
+            return calendar.solve(scenario, model, method)
+        return stationary.solve(scenario, _stationary(model), method)
+
+
+def solve_for_comparison(scenario: Scenario, model: Model) -> Policy:
+    """As `solve`, for a policy that is only compared with, and so need not be simple."""
+    if isinstance(model, CalendarModel):
+        return calendar.solve_for_comparison(scenario, model)
+    return stationary.solve_for_comparison(scenario, _stationary(model))
+
+
+def with_fewer_sends(policy: Policy) -> Policy:
+    """A good policy with far fewer sends."""
+    if isinstance(policy.model, CalendarModel):
+        return calendar.with_fewer_sends(policy, policy.model)
+    return stationary.with_fewer_sends(policy, _stationary(policy.model))
+
+
+def rule_of_thumb(scenario: Scenario, model: Model, name: str) -> Policy:
+    """One of the baselines that need no solve."""
+    if isinstance(model, CalendarModel):
+        return calendar.baseline(scenario, model, name)
+    return stationary_baselines.baseline(scenario, _stationary(model), name)
+
+
+def _stationary(model: Model) -> StationaryModel:
+    assert isinstance(model, StationaryModel)
+    return model

@@ -12,12 +12,16 @@ from pydantic import AfterValidator, PlainValidator, model_validator
 from qaoi_offline.site.battery import (
     BOARDS,
     DAY_S,
+    MODEM_ASLEEP_A,
     MODEM_IDLE_A,
+    MODEM_SESSION_A,
+    SAMPLE_S,
+    SESSION_S,
+    UNNAMED_BOARD_AWAKE_A,
     Battery,
     format_capacity,
     format_current,
     format_days,
-    modem_never_sleeps,
 )
 from qaoi_offline.site.scenario.fields import Seconds, Section, to_probability
 from qaoi_offline.site.scenario.node import NodeSettings
@@ -112,7 +116,7 @@ AboveZero = AfterValidator(_above_zero)
 
 
 class BatterySettings(Section):
-    """In amperes, ampere-seconds and seconds. `site.battery` fills in what is left out."""
+    """In amperes, ampere-seconds and seconds."""
 
     capacity: Annotated[float, PlainValidator(_to_capacity), AboveZero]
     life: Annotated[Seconds, AboveZero] | None = None
@@ -133,9 +137,36 @@ class BatterySettings(Section):
             )
         return self
 
+    def filled_in(self, node: NodeSettings, slot_s: Fraction) -> Battery:
+        """With the defaults for this board and node."""
+
+        def either(figure: float | None, default: float) -> float:
+            return default if figure is None else figure
+
+        modem_a = MODEM_IDLE_A if node.modem_never_sleeps else MODEM_ASLEEP_A
+        board = BOARDS[self.board] if self.board else None
+        board_awake_a = board.awake if board else UNNAMED_BOARD_AWAKE_A
+        awake_a = either(self.awake_current, board_awake_a + modem_a)
+        # The table insists on a board or a sleep current.
+        never_sleeps = board is None or node.sleep == "awake"
+        sleep_a = awake_a if never_sleeps else getattr(board, node.sleep) + modem_a
+        session_as = SESSION_S * (MODEM_SESSION_A + either(self.awake_current, board_awake_a))
+        sample_slots = node.sample_every
+        return Battery(
+            capacity_as=self.capacity,
+            usable=self.usable,
+            wanted_life_days=float(self.life / DAY_S) if self.life else None,
+            self_discharge=self.self_discharge,
+            sleep_current_a=either(self.sleep_current, sleep_a),
+            awake_current_a=awake_a,
+            attempt_charge_as=either(self.attempt_charge, session_as + (self.sample_charge or 0)),
+            sample_charge_as=either(self.sample_charge, awake_a * SAMPLE_S[node.sleep]),
+            samples_per_day=float(DAY_S / (sample_slots * slot_s)) if sample_slots else 0.0,
+        )
+
     def require_spare_charge(self, node: NodeSettings, slot_s: Fraction) -> None:
         """Refuse a battery that would not last its life even if the node never sent."""
-        battery = Battery.from_tables(self, node, slot_s)
+        battery = self.filled_in(node, slot_s)
         days, resting = battery.wanted_life_days, battery.daily_charge(0)
         if days is None or battery.life_days(0) > days:
             return
@@ -152,7 +183,7 @@ class BatterySettings(Section):
         remedies, resting = [], battery.daily_charge(0)
         if self.sleep_current is None and self.board:
             currents = BOARDS[self.board]
-            if modem_never_sleeps(node):
+            if node.modem_never_sleeps:
                 idle = format_current(MODEM_IDLE_A)
                 remedies.append(f"wire node.modem_sleep_pin, since the modem idles at {idle}")
             best = "deep" if currents.deep < currents.light else "light"

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.files import InputFile
 from qaoi_offline.base.timeline import Timeline
+from qaoi_offline.site.battery import Battery
 from qaoi_offline.site.scenario.document import read_document, with_keys_set
 from qaoi_offline.site.scenario.fields import Context
 from qaoi_offline.site.scenario.messages import explain
@@ -58,6 +59,12 @@ class Scenario:
     def valid_until(self) -> datetime | None:
         """None if its plan never ends."""
         return self.timeline.end if self.is_calendar else None
+
+    @property
+    def battery(self) -> Battery | None:
+        """The [battery] table with its defaults, if there is one."""
+        table = self.settings.battery
+        return table.filled_in(self.settings.node, self.settings.clock.slot) if table else None
 
     def first_periodic_query(self, queries: PeriodicQueries) -> int:
         """The first slot, from 0, with a query. On a calendar they count from the Unix epoch."""

@@ -52,6 +52,10 @@ class NodeSettings(Section):
     reading_bytes: Annotated[int, Field(ge=1, le=332)] = 8
     backlog: Annotated[int, Field(ge=1, le=MAX_BACKLOG)] = 256
 
+    @property
+    def modem_never_sleeps(self) -> bool:
+        return RADIOS[self.radio].driver is not None and self.modem_sleep_pin is None
+
     @model_validator(mode="after")
     def _wiring_is_possible(self) -> Self:
         wired = [key for key in _MODEM_KEYS if key in self.model_fields_set]

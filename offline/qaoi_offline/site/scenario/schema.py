@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from qaoi_offline.site.battery import Battery
 from qaoi_offline.site.scenario.battery import BatterySettings, energy_on_battery
 from qaoi_offline.site.scenario.calendar import OrbitChannel, ScheduleQueries, WindowsChannel
 from qaoi_offline.site.scenario.energy import EnergySettings
@@ -67,7 +66,7 @@ class Settings(Section):
         if not isinstance(table, dict | None):
             return table
         slot_s = tables["clock"].slot
-        battery = Battery.from_tables(tables["battery"], tables["node"], slot_s)
+        battery = tables["battery"].filled_in(tables["node"], slot_s)
         return energy_on_battery(table or {}, battery, tables["channel"].loss, slot_s)
 
     @property

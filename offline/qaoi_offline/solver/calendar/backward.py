@@ -22,8 +22,9 @@ from qaoi_offline.solver.calendar.curves import (
     slack_at,
     trim,
 )
-from qaoi_offline.solver.calendar.lines import Chooser, choose, cost_by_rung
-from qaoi_offline.solver.calendar.steps import Reads, Steps
+from qaoi_offline.solver.calendar.lines import Chooser, choose, cost_by_threshold
+from qaoi_offline.solver.calendar.model import Reads
+from qaoi_offline.solver.calendar.steps import Steps
 
 TIE = 1e-8
 """Sending must save more than this many slots of age at the next query."""
@@ -41,7 +42,7 @@ class BackwardPlace(NamedTuple):
     """What has been taken off every value."""
 
 
-class Terms(NamedTuple):
+class BackwardSettings(NamedTuple):
     loss_is_free: bool
     max_age: int
     discount: float
@@ -57,7 +58,7 @@ class Terms(NamedTuple):
 def induct(
     steps: Steps,
     reads: Reads,
-    terms: Terms,
+    settings: BackwardSettings,
     chooser: Chooser,
     curves: Curves,
     place: BackwardPlace,
@@ -67,7 +68,7 @@ def induct(
 ) -> tuple[BackwardPlace, int]:
     """Go back from `place` until `stop` steps are left, or `curves` or `switches` may overflow.
 
-    Each step takes the best decisions, or if `chooser` has rungs, the line that it chooses.
+    Each step takes the best decisions, or if `chooser` has a grid, the line that it chooses.
     `counts[row + 1]` gets the number of a row's switch points, and `switches` their ages, the last
     first. Returns the place reached and the number of those.
     """
@@ -84,36 +85,38 @@ def induct(
         slot, loss = steps.slots[step], steps.loss[step]
         knots = trim(births, values, knots, slot + 1)
         if read > 0 and reads.slots[read - 1] > slot:
-            wanted[0] = reads.slots[read - 1] + 1 - terms.max_age
-            if terms.max_age and births[0] < wanted[0] < births[knots - 1]:
+            wanted[0] = reads.slots[read - 1] + 1 - settings.max_age
+            if settings.max_age and births[0] < wanted[0] < births[knots - 1]:
                 knots = insert(births, values, knots, wanted, int(np.int64(1)), scratch)
-            read, level = _charge(births, values, knots, reads, read, slot, terms, level, scratch)
-            if terms.max_age and read % _STEPS_PER_PRUNING == 0:
-                knots = prune(births, values, knots, slot, terms.slack, gains, scratch, wanted)
+            read, level = _charge(
+                births, values, knots, reads, read, slot, settings, level, scratch
+            )
+            if settings.max_age and read % _STEPS_PER_PRUNING == 0:
+                knots = prune(births, values, knots, slot, settings.slack, gains, scratch, wanted)
             continue
         left -= 1
         refill(values, knots, steps.arrivals[steps.offsets[step] : steps.offsets[step + 1]])
         for tokens in range(full + 1):
             fresh[tokens] = values[tokens, knots - 1]
         knots = trim(births, values, knots, slot)
-        is_chosen = len(chooser.rungs) > 0
+        is_chosen = len(chooser.threshold_grid) > 0
         if loss >= 1:
             continue
         if is_chosen:
             for tokens in range(1, full + 1):
-                _gains(values, knots, tokens, loss, fresh, terms, gains)
-                cost_by_rung(
+                _gains(values, knots, tokens, loss, fresh, settings, gains)
+                cost_by_threshold(
                     births, knots, gains, slot, chooser.table[step - chooser.first_step, tokens - 1]
                 )
             choose(chooser, step, steps.slots[step + 1] == slot + 1)
             if chooser.lines[step, 0] < 0:
                 continue
 
-        wishes = int(np.int64(0))
+        wanted_count = int(np.int64(0))
         for tokens in range(full, 0, -1):
-            sending, first = _gains(values, knots, tokens, loss, fresh, terms, gains), found
+            sending, first = _gains(values, knots, tokens, loss, fresh, settings, gains), found
             if is_chosen:
-                switches[found] = chooser.rungs[chooser.lines[step, tokens - 1]]
+                switches[found] = chooser.threshold_grid[chooser.lines[step, tokens - 1]]
                 found += 1
             elif sending:
                 found = _switch_points(births, knots, gains, sending, slot, switches, found)
@@ -121,23 +124,23 @@ def induct(
             for point in range(first, found):
                 birth, older_send = slot + 1 - switches[point], (found - point) % 2 == 1
                 knot = knot_at(births, knots, birth)
-                if 0 <= knot < knots - 1 and wishes + 2 <= len(births) - knots:
-                    slack = slack_at(terms.slack, slot + 1 - births[knot + 1])
+                if 0 <= knot < knots - 1 and wanted_count + 2 <= len(births) - knots:
+                    slack = slack_at(settings.slack, slot + 1 - births[knot + 1])
                     if _bend(births, gains, knot, birth, older_send) > slack:
-                        older, younger = _either_side(steps.slots, birth, terms.every_birth)
-                        wanted[wishes] = max(older, births[knot])
-                        wanted[wishes + 1] = min(younger, births[knot + 1])
-                        wishes += 2
-        knots = insert(births, values, knots, wanted, wishes, scratch)
+                        older, younger = _either_side(steps.slots, birth, settings.every_birth)
+                        wanted[wanted_count] = max(older, births[knot])
+                        wanted[wanted_count + 1] = min(younger, births[knot + 1])
+                        wanted_count += 2
+        knots = insert(births, values, knots, wanted, wanted_count, scratch)
         for tokens in range(full, 0, -1):
             if counts[step * full + tokens]:
                 sending = knots
                 if is_chosen:
-                    birth = slot + 1 - chooser.rungs[chooser.lines[step, tokens - 1]]
+                    birth = slot + 1 - chooser.threshold_grid[chooser.lines[step, tokens - 1]]
                     sending = knot_at(births, knots, birth) + 1
-                _send(values, sending, tokens, loss, fresh, terms, is_chosen)
+                _send(values, sending, tokens, loss, fresh, settings, is_chosen)
         if step % _STEPS_PER_PRUNING == 0:
-            knots = prune(births, values, knots, slot, terms.slack, gains, scratch, wanted)
+            knots = prune(births, values, knots, slot, settings.slack, gains, scratch, wanted)
     return BackwardPlace(left, read, knots, level), found
 
 
@@ -149,21 +152,21 @@ def _charge(
     reads: Reads,
     read: int,
     slot: int,
-    terms: Terms,
+    settings: BackwardSettings,
     level: float,
     costs: Floats,
 ) -> tuple[int, float]:
     """Add the cost of the reads after `slot`; of only the last if the age saturates."""
     weight, youngest_cost, decay = 0.0, 0.0, 1.0
-    while read > 0 and reads.slots[read - 1] > slot and not (terms.max_age and weight):
+    while read > 0 and reads.slots[read - 1] > slot and not (settings.max_age and weight):
         read -= 1
         # Discounting from read to read keeps a distant query from sinking below the tie.
-        if terms.discount < 1 and read + 1 < len(reads.slots):
-            factor = terms.discount ** float(reads.slots[read + 1] - reads.slots[read])
+        if settings.discount < 1 and read + 1 < len(reads.slots):
+            factor = settings.discount ** float(reads.slots[read + 1] - reads.slots[read])
             weight, youngest_cost, decay = weight * factor, youngest_cost * factor, decay * factor
         weight += reads.weights[read]
         youngest_cost += reads.weights[read] * (reads.slots[read] - slot)
-    highest = weight * terms.max_age if terms.max_age else np.inf
+    highest = weight * settings.max_age if settings.max_age else np.inf
     for knot in range(knots):
         costs[knot] = min(youngest_cost + weight * (slot + 1 - births[knot]), highest)
     # Moving one amount from all values to the level changes no decision, and keeps them small.
@@ -176,11 +179,17 @@ def _charge(
 
 @piece
 def _gains(
-    values: Floats, knots: int, tokens: int, loss: float, fresh: Floats, terms: Terms, gains: Floats
+    values: Floats,
+    knots: int,
+    tokens: int,
+    loss: float,
+    fresh: Floats,
+    settings: BackwardSettings,
+    gains: Floats,
 ) -> int:
     """By knot, what sending gains over waiting. Returns at how many it gains."""
-    spent, sending = tokens if terms.loss_is_free else tokens - 1, 0
-    fixed = (1 - loss) * fresh[tokens - 1] + terms.price + TIE
+    spent, sending = tokens if settings.loss_is_free else tokens - 1, 0
+    fixed = (1 - loss) * fresh[tokens - 1] + settings.price + TIE
     for knot in range(knots):
         wait = values[tokens, knot]
         gain = wait - loss * values[spent, knot] - fixed - ROUNDING * abs(wait)
@@ -191,10 +200,16 @@ def _gains(
 
 @piece
 def _send(
-    values: Floats, knots: int, tokens: int, loss: float, fresh: Floats, terms: Terms, must: bool
+    values: Floats,
+    knots: int,
+    tokens: int,
+    loss: float,
+    fresh: Floats,
+    settings: BackwardSettings,
+    must: bool,
 ) -> None:
-    spent = tokens if terms.loss_is_free else tokens - 1
-    fixed = (1 - loss) * fresh[tokens - 1] + terms.price
+    spent = tokens if settings.loss_is_free else tokens - 1
+    fixed = (1 - loss) * fresh[tokens - 1] + settings.price
     for knot in range(knots):
         wait, send = values[tokens, knot], loss * values[spent, knot] + fixed
         values[tokens, knot] = send if must | (send < wait) else wait

@@ -1,20 +1,16 @@
 """The baselines on a calendar."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.progress import stage
 from qaoi_offline.solver import rules_of_thumb as thumb
 from qaoi_offline.solver.calendar.evaluation import mean_age
+from qaoi_offline.solver.calendar.model import CalendarModel
 from qaoi_offline.solver.calendar.steps import Timetable
 
-if TYPE_CHECKING:
-    from qaoi_offline.solver.calendar.model import CalendarModel
 
-
-def baseline(model: "CalendarModel", name: str) -> Timetable:
+def baseline(model: CalendarModel, name: str) -> Timetable:
     links, bucket = model.links, model.energy.bucket
     if name == "greedy":
         return _with_enough_tokens(links, np.ones(len(links)), bucket)

@@ -79,12 +79,12 @@ def refill(values: Floats, knots: int, arrivals: Floats) -> None:
 
 @piece
 def insert(
-    births: Ints, values: Floats, knots: int, wanted: Ints, wishes: int, scratch: Floats
+    births: Ints, values: Floats, knots: int, wanted: Ints, wanted_count: int, scratch: Floats
 ) -> int:
     """Add a knot at each of the `wanted` births that has none."""
     new = 0
-    for wish in range(wishes):
-        birth = wanted[wish]
+    for entry in range(wanted_count):
+        birth = wanted[entry]
         at = knot_at(wanted, new, birth) + 1
         if births[knot_at(births, knots, birth)] != birth and not (at and wanted[at - 1] == birth):
             for later in range(new, at, -1):
@@ -96,23 +96,23 @@ def insert(
 
     # Each new knot lies before the old one at `places`, by `shares` of the way to the one before.
     places, shares = np.empty(new, np.int64), np.empty(new)
-    for wish in range(new):
-        place = places[wish] = knot_at(births, knots, wanted[wish]) + 1
-        shares[wish] = (births[place] - wanted[wish]) / (births[place] - births[place - 1])
+    for entry in range(new):
+        place = places[entry] = knot_at(births, knots, wanted[entry]) + 1
+        shares[entry] = (births[place] - wanted[entry]) / (births[place] - births[place - 1])
     for tokens in range(len(values)):
         for knot in range(np.uint64(places[0] - 1), np.uint64(knots)):
             scratch[knot] = values[tokens, knot]
-        for wish in range(new):
-            first, shift = np.uint64(places[wish]), np.uint64(wish + 1)
+        for entry in range(new):
+            first, shift = np.uint64(places[entry]), np.uint64(entry + 1)
             near, far = scratch[first], scratch[first - np.uint64(1)]
-            values[tokens, first + np.uint64(wish)] = near + shares[wish] * (far - near)
-            for knot in range(first, np.uint64(places[wish + 1] if wish + 1 < new else knots)):
+            values[tokens, first + np.uint64(entry)] = near + shares[entry] * (far - near)
+            for knot in range(first, np.uint64(places[entry + 1] if entry + 1 < new else knots)):
                 values[tokens, knot + shift] = scratch[knot]
     end = knots
-    for wish in range(new - 1, -1, -1):
-        for knot in range(end - 1, places[wish] - 1, -1):
-            births[knot + wish + 1] = births[knot]
-        births[places[wish] + wish], end = wanted[wish], places[wish]
+    for entry in range(new - 1, -1, -1):
+        for knot in range(end - 1, places[entry] - 1, -1):
+            births[knot + entry + 1] = births[knot]
+        births[places[entry] + entry], end = wanted[entry], places[entry]
     return knots + new
 
 
@@ -125,7 +125,7 @@ def prune(
     slack: Slack,
     shares: Floats,
     bends: Floats,
-    stayers: Ints,
+    kept_knots: Ints,
 ) -> int:
     """Remove the knots that lie on the line between their neighbours, within the slack."""
     for knot in range(knots - 2):
@@ -137,15 +137,15 @@ def prune(
             bend = abs(near + shares[knot] * (values[tokens, knot] - near) - value)
             bend -= ROUNDING * abs(value)
             bends[knot] = bend if bend > bends[knot] else bends[knot]
-    stayers[0], kept = 0, 1
+    kept_knots[0], kept = 0, 1
     for knot in range(1, knots):
-        may_go = stayers[kept - 1] == knot - 1 and knot < knots - 1
+        may_go = kept_knots[kept - 1] == knot - 1 and knot < knots - 1
         if not may_go or bends[knot - 1] > slack_at(slack, slot + 1 - births[knot + 1]):
-            stayers[kept] = knot
+            kept_knots[kept] = knot
             kept += 1
     for knot in range(kept):
-        births[knot] = births[stayers[knot]]
+        births[knot] = births[kept_knots[knot]]
     for tokens in range(len(values) if kept < knots else 0):
         for knot in range(kept):
-            values[tokens, knot] = values[tokens, np.uint64(stayers[knot])]
+            values[tokens, knot] = values[tokens, np.uint64(kept_knots[knot])]
     return kept

@@ -1,17 +1,15 @@
 """Exact expectations over a calendar, or over a stretch of it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.progress import Report, stage
 from qaoi_offline.solver.calendar import WORK_PER_CALL, forward
-from qaoi_offline.solver.calendar.steps import Reads, Steps, Timetable, narrow
-from qaoi_offline.solver.model import Visits
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.model import CalendarModel, Reads
+from qaoi_offline.solver.calendar.steps import Steps, Timetable, narrow
+from qaoi_offline.solver.metrics import Visits
 
 # Folding blurs old ages in the distributions, by their age over the resolution. So a short
 # calendar, which is cheap anyway, gets a resolution at which next to nothing is folded.
@@ -20,7 +18,7 @@ _LEAST_RESOLUTION = 32
 # Each step may add a cohort, for which room is made before the call.
 _MOST_STEPS_PER_CALL = 2048
 
-_NO_RUNGS, _NO_OCCUPANCY = np.zeros(0, np.int64), np.zeros((0, 0, 0, 2))
+_NO_GRID, _NO_OCCUPANCY = np.zeros(0, np.int64), np.zeros((0, 0, 0, 2))
 
 
 class Stretch(NamedTuple):
@@ -32,25 +30,25 @@ class Stretch(NamedTuple):
     tokens: int
 
     @classmethod
-    def whole(cls, model: "CalendarModel") -> "Stretch":
+    def whole(cls, model: CalendarModel) -> "Stretch":
         return cls(0, model.horizon, 1, model.energy.bucket)
 
 
 class ForwardPass:
     def __init__(
         self,
-        model: "CalendarModel",
+        model: CalendarModel,
         timetable: Timetable,
         steps: Steps,
         reads: Reads,
         stretch: Stretch,
     ) -> None:
         bucket, slots = model.energy.bucket, stretch.end - stretch.first
-        book = timetable.book.up_to_age(model.max_age)
-        self._course = forward.Course(
+        line_rules = timetable.line_rules.up_to_age(model.max_age)
+        self._settings = forward.ForwardSettings(
             np.append(timetable.by_slot(model.horizon)[steps.slots[:-1]], -1),
-            narrow(book.offsets),
-            narrow(book.switches),
+            narrow(line_rules.offsets),
+            narrow(line_rules.switches),
             model.energy.loss_is_free,
             model.max_age or 0,
             max(_RESOLUTION_TIMES_ROWS // (slots * (bucket + 1)), _LEAST_RESOLUTION),
@@ -58,8 +56,8 @@ class ForwardPass:
         self._inputs = (
             steps,
             reads,
-            self._course,
-            forward.last_cuts(steps.slots, self._course, bucket),
+            self._settings,
+            forward.last_cuts(steps.slots, self._settings, bucket),
         )
         self._slots = steps.slots
         ages = stretch.age + slots + 1
@@ -75,7 +73,11 @@ class ForwardPass:
         )
 
     def run(
-        self, stop: int, report: Report, rungs: Ints = _NO_RUNGS, occupancy: Floats = _NO_OCCUPANCY
+        self,
+        stop: int,
+        report: Report,
+        threshold_grid: Ints = _NO_GRID,
+        occupancy: Floats = _NO_OCCUPANCY,
     ) -> None:
         """Take the steps up to `stop`. See `forward.advance` for the last two."""
         first_step = self.place.step
@@ -91,7 +93,7 @@ class ForwardPass:
                 self.place,
                 step + steps,
                 self.tallies,
-                rungs,
+                threshold_grid,
                 occupancy[step - first_step :],
             )
 
@@ -114,7 +116,7 @@ def widened(array: Any, used: int, room: int) -> Any:
     return wider
 
 
-def visits(model: "CalendarModel", timetable: Timetable, stretch: Stretch) -> Visits:
+def visits(model: CalendarModel, timetable: Timetable, stretch: Stretch) -> Visits:
     """Over the slots after the stretch's first, up to and including its end."""
     first, end, age, _ = stretch
     asked = model.query_slots(first, end)
@@ -143,7 +145,7 @@ def visits(model: "CalendarModel", timetable: Timetable, stretch: Stretch) -> Vi
     return Visits(slots, tallies.read_ages, tx_rate, delivery_rate, sends[:-1], expected_age)
 
 
-def mean_age(model: "CalendarModel", timetable: Timetable, reads: Reads, report: Report) -> float:
+def mean_age(model: CalendarModel, timetable: Timetable, reads: Reads, report: Report) -> float:
     """The mean over `reads` alone, with the latency, for a search among many plans."""
     steps = Steps.of(model, timetable.slots, [0, model.horizon])
     run = ForwardPass(model, timetable, steps, reads, Stretch.whole(model))

@@ -14,7 +14,8 @@ import numpy as np
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.compiled import compiled, piece
-from qaoi_offline.solver.calendar.steps import Reads, Steps
+from qaoi_offline.solver.calendar.model import Reads
+from qaoi_offline.solver.calendar.steps import Steps
 
 # Mass below this is dropped. Over ten years of slots, that loses less than a billionth.
 _NEGLIGIBLE = 1e-16
@@ -45,7 +46,7 @@ class ForwardPlace(NamedTuple):
     most_tokens: int
 
 
-class Course(NamedTuple):
+class ForwardSettings(NamedTuple):
     """What a pass follows."""
 
     lines: Ints
@@ -70,13 +71,15 @@ class Tallies(NamedTuple):
 
 
 @compiled
-def last_cuts(slots: Ints, course: Course, bucket: int) -> Ints:
+def last_cuts(slots: Ints, settings: ForwardSettings, bucket: int) -> Ints:
     """By birth from the first slot, the last slot with a switch point just before that birth."""
     cuts = np.full(slots[-1] - slots[0] + 2, -1)
-    for step, line in enumerate(course.lines):
+    for step, line in enumerate(settings.lines):
         if line >= 0:
-            for point in range(course.offsets[line * bucket], course.offsets[(line + 1) * bucket]):
-                cuts[max(slots[step] + 2 - course.switches[point] - slots[0], 0)] = slots[step]
+            for point in range(
+                settings.offsets[line * bucket], settings.offsets[(line + 1) * bucket]
+            ):
+                cuts[max(slots[step] + 2 - settings.switches[point] - slots[0], 0)] = slots[step]
     return cuts
 
 
@@ -84,51 +87,51 @@ def last_cuts(slots: Ints, course: Course, bucket: int) -> Ints:
 def advance(
     steps: Steps,
     reads: Reads,
-    course: Course,
+    settings: ForwardSettings,
     cuts: Ints,
     cohorts: Cohorts,
     place: ForwardPlace,
     stop: int,
     tallies: Tallies,
-    rungs: Ints,
+    threshold_grid: Ints,
     occupancy: Floats,
 ) -> ForwardPlace:
     """Take the steps from `place` up to `stop`; `cohorts` needs room for one more at each.
 
-    If there are `rungs`, `occupancy[step - place.step, tokens - 1, rung]` gets the mass with ages
-    from that rung up to the next, and that mass times its mean age.
+    Given a `threshold_grid`, `occupancy[step - place.step, tokens - 1, grid_index]` gets the mass
+    with ages from that of the grid up to the next, and that mass times its mean age.
     """
     births, apart_until, totals, mass = cohorts
     first_step, read, count, fewest, most = place
     full, delivered = len(mass) - 1, np.zeros(len(births))
     for step in range(first_step, stop):
-        slot, loss, line = steps.slots[step], steps.loss[step], course.lines[step]
+        slot, loss, line = steps.slots[step], steps.loss[step], settings.lines[step]
         while read < len(reads.slots) and reads.slots[read] <= slot:
-            _tally_read(births[:count], totals, reads, read, course.max_age, tallies)
+            _tally_read(births[:count], totals, reads, read, settings.max_age, tallies)
             read += 1
         if step % _STEPS_PER_TIDY == 0:
-            count = _tidy(cohorts, count, fewest, most, slot, course.resolution, tallies.spells)
-        if len(rungs):
+            count = _tidy(cohorts, count, fewest, most, slot, settings.resolution, tallies.spells)
+        if len(threshold_grid):
             for tokens in range(max(fewest, 1), most + 1):
                 _bin(
                     births[:count],
                     mass[tokens],
                     slot,
-                    rungs,
+                    threshold_grid,
                     occupancy[step - first_step, tokens - 1],
                 )
 
         sent = 0.0
         for tokens in range(max(fewest, 1), most + 1 if line >= 0 else 0):
             row, fresh = line * full + tokens - 1, 0.0
-            for point in range(course.offsets[row], course.offsets[row + 1], 2):
+            for point in range(settings.offsets[row], settings.offsets[row + 1], 2):
                 # The cohorts whose age is from this switch point up to the next.
-                first, last = 0, _as_old_as(births, count, slot, course.switches[point])
-                if point + 1 < course.offsets[row + 1]:
-                    first = _as_old_as(births, count, slot, course.switches[point + 1])
+                first, last = 0, _as_old_as(births, count, slot, settings.switches[point])
+                if point + 1 < settings.offsets[row + 1]:
+                    first = _as_old_as(births, count, slot, settings.switches[point + 1])
                 having = mass[tokens, first:last]
                 fresh += _deliver(having, delivered[first:last], loss)
-                if not course.loss_is_free:
+                if not settings.loss_is_free:
                     _move(having, mass[tokens - 1, first:last])
             mass[tokens - 1, count] = fresh * (1 - loss)
             sent += fresh
@@ -138,7 +141,7 @@ def advance(
             _end_spells(births[:count], delivered, totals, slot, tallies.spells)
             births[count], totals[count] = slot + 1, sent * (1 - loss)
             # A saturating age is not linear in the birth until it has saturated.
-            apart_until[count] = slot + course.max_age if course.max_age else -1
+            apart_until[count] = slot + settings.max_age if settings.max_age else -1
             for birth in range(max(births[count - 1] + 1, steps.slots[0]), slot + 2):
                 apart_until[count] = max(apart_until[count], cuts[birth - steps.slots[0]])
             count += 1
@@ -231,14 +234,14 @@ def _tally_read(
 
 
 @piece
-def _bin(births: Ints, mass: Floats, slot: int, rungs: Ints, occupancy: Floats) -> None:
-    rung = len(rungs) - 1
+def _bin(births: Ints, mass: Floats, slot: int, threshold_grid: Ints, occupancy: Floats) -> None:
+    grid_index = len(threshold_grid) - 1
     for index in range(len(births)):
         age = slot + 1 - births[index]
-        while rungs[rung] > age:
-            rung -= 1
-        occupancy[rung, 0] += mass[index]
-        occupancy[rung, 1] += mass[index] * age
+        while threshold_grid[grid_index] > age:
+            grid_index -= 1
+        occupancy[grid_index, 0] += mass[index]
+        occupancy[grid_index, 1] += mass[index] * age
 
 
 @piece

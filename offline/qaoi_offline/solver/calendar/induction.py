@@ -1,7 +1,5 @@
 """One backward pass over a calendar's steps."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from qaoi_offline.base.arrays import Ints
@@ -10,23 +8,21 @@ from qaoi_offline.solver.calendar import WORK_PER_CALL, backward
 from qaoi_offline.solver.calendar.curves import Curves
 from qaoi_offline.solver.calendar.evaluation import widened
 from qaoi_offline.solver.calendar.lines import Chooser
-from qaoi_offline.solver.calendar.steps import Reads, Steps, Timetable, narrow
-from qaoi_offline.solver.policy import Rules
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.model import CalendarModel, Reads
+from qaoi_offline.solver.calendar.steps import Steps, Timetable, narrow
+from qaoi_offline.solver.rules import Rules
 
 _NO_CHOOSER = Chooser.none()
 
 
 class BackwardPass:
     def __init__(
-        self, model: "CalendarModel", steps: Steps, reads: Reads, terms: backward.Terms
+        self, model: CalendarModel, steps: Steps, reads: Reads, settings: backward.BackwardSettings
     ) -> None:
-        self._steps, self._reads, self._terms = steps, reads, terms
+        self._steps, self._reads, self._settings = steps, reads, settings
         self._bucket, self._latency = model.energy.bucket, model.latency
         # The oldest knot is past the cap from the start, for ages brought from an earlier plan.
-        births = np.array([-terms.age_cap, model.horizon + 1])
+        births = np.array([-settings.age_cap, model.horizon + 1])
         self._curves = Curves(births, np.zeros((self._bucket + 1, 2)))
         self._place = backward.BackwardPlace(len(steps.slots), len(reads.slots), 2, 0.0)
         self._counts = narrow(np.zeros(len(steps.slots) * self._bucket + 1, np.int32))
@@ -45,7 +41,7 @@ class BackwardPass:
             self._place, found = backward.induct(
                 self._steps,
                 self._reads,
-                self._terms,
+                self._settings,
                 chooser,
                 self._curves,
                 self._place,
@@ -68,6 +64,8 @@ class BackwardPass:
         while self._switches:
             part = self._switches.pop()
             switches[start : (start := start + len(part))] = part[::-1]
-        book = Rules(self._bucket, offsets, switches).up_to_age(self._terms.max_age or None)
-        lines = np.flatnonzero(book.can_send)
-        return Timetable(self._steps.slots[lines], lines, book)
+        line_rules = Rules(self._bucket, offsets, switches).up_to_age(
+            self._settings.max_age or None
+        )
+        lines = np.flatnonzero(line_rules.can_send)
+        return Timetable(self._steps.slots[lines], lines, line_rules)

@@ -1,6 +1,6 @@
 """Choosing a step's line from few, by what it gains against what it takes to store.
 
-A line gives each token count a threshold from a short ladder of ages, the *rungs*.
+A line gives each token count a threshold from a short grid of ages.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,16 @@ from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.compiled import piece
 
 # Rough sizes in the table format of docs/bundle.md. They only steer; no result depends on them.
-_BYTES_OF_BOOK_LINE = 1.0
+_BYTES_OF_SHARED_LINE = 1.0
 _BYTES_OF_REPEAT = 0.4
 _BYTES_OF_SILENCE = 1.5
 BYTES_PER_THRESHOLD = 1.5
 
 
 class Chooser(NamedTuple):
-    rungs: Ints
-    book: Ints
-    """The lines that are stored once for the whole plan: by line and tokens - 1, a rung."""
+    threshold_grid: Ints
+    shared_lines: Ints
+    """Stored once for the whole plan: by line and tokens - 1, an index into the grid."""
     byte_price: float
     must_send: Flags
     """By step, whether it may not be silent."""
@@ -37,16 +37,16 @@ class Chooser(NamedTuple):
 
 
 @piece
-def cost_by_rung(births: Ints, knots: int, gains: Floats, slot: int, table: Floats) -> None:
-    """From each rung's mass and mean age, the expected cost of sending from that rung up."""
+def cost_by_threshold(births: Ints, knots: int, gains: Floats, slot: int, table: Floats) -> None:
+    """From the mass and mean age at each age of the grid, the cost of sending from there up."""
     cost, knot = 0.0, 0
-    for rung in range(len(table) - 1, -1, -1):
-        birth = slot + 1 - table[rung, 1] / table[rung, 0]
+    for grid_index in range(len(table) - 1, -1, -1):
+        birth = slot + 1 - table[grid_index, 1] / table[grid_index, 0]
         while knot < knots - 2 and births[knot + 1] < birth:
             knot += 1
         share = (births[knot + 1] - birth) / (births[knot + 1] - births[knot])
-        cost -= table[rung, 0] * (gains[knot + 1] + share * (gains[knot] - gains[knot + 1]))
-        table[rung, 0] = cost
+        cost -= table[grid_index, 0] * (gains[knot + 1] + share * (gains[knot] - gains[knot + 1]))
+        table[grid_index, 0] = cost
 
 
 @piece
@@ -55,16 +55,16 @@ def choose(chooser: Chooser, step: int, adjoins_next: bool) -> None:
     table, price = chooser.table[step - chooser.first_step], chooser.byte_price
     line, following = chooser.lines[step], chooser.lines[step + 1]
     joins = adjoins_next and following[0] >= 0
-    toll = price * (_BYTES_OF_BOOK_LINE + (0.0 if joins else _BYTES_OF_SILENCE))
+    overhead = price * (_BYTES_OF_SHARED_LINE + (0.0 if joins else _BYTES_OF_SILENCE))
 
-    # The options are a line of its own, one from the book, the following line, and silence.
-    least = toll
+    # The options are a line of its own, a shared one, the following line, and silence.
+    least = overhead
     for row in range(len(line)):
-        line[row] = _best_rung(table[row])
+        line[row] = _best_threshold(table[row])
         is_new = row == 0 or line[row] != line[row - 1]
         least += table[row, line[row], 0] + price * BYTES_PER_THRESHOLD * is_new
-    for entry in range(len(chooser.book)):
-        least = _take_if_cheaper(line, least, table, chooser.book[entry], toll)
+    for entry in range(len(chooser.shared_lines)):
+        least = _take_if_cheaper(line, least, table, chooser.shared_lines[entry], overhead)
     if joins:
         least = _take_if_cheaper(line, least, table, following, price * _BYTES_OF_REPEAT)
     if least >= 0 and not chooser.must_send[step]:
@@ -73,19 +73,21 @@ def choose(chooser: Chooser, step: int, adjoins_next: bool) -> None:
 
 
 @piece
-def _take_if_cheaper(line: Ints, least: float, table: Floats, other: Ints, toll: float) -> float:
-    cost = _cost(table, other) + toll
+def _take_if_cheaper(
+    line: Ints, least: float, table: Floats, other: Ints, overhead: float
+) -> float:
+    cost = _cost(table, other) + overhead
     for row in range(len(line) if cost < least else 0):
         line[row] = other[row]
     return min(cost, least)
 
 
 @piece
-def _best_rung(costs: Floats) -> int:
+def _best_threshold(costs: Floats) -> int:
     best = 0
-    for rung in range(len(costs)):
-        if costs[rung, 0] <= costs[best, 0]:
-            best = rung
+    for grid_index in range(len(costs)):
+        if costs[grid_index, 0] <= costs[best, 0]:
+            best = grid_index
     return best
 
 

@@ -3,21 +3,26 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qaoi_offline.base.arrays import Flags, Floats, Ints
+from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.site.scenario import Scenario
-from qaoi_offline.solver.calendar.baselines import baseline
-from qaoi_offline.solver.calendar.evaluation import Stretch, visits
-from qaoi_offline.solver.calendar.optimum import CalendarOptimum
-from qaoi_offline.solver.calendar.simplify import simplified
-from qaoi_offline.solver.calendar.steps import DeferredRules, Reads, Timetable
 from qaoi_offline.solver.energy import Energy
-from qaoi_offline.solver.model import Conditions, Layout, Model, Visits
-from qaoi_offline.solver.policy import Certificate, Policy
+from qaoi_offline.solver.model import Conditions, Layout, Model
+
+
+class Reads(NamedTuple):
+    """The slots whose age counts, in rising order, and how much each counts."""
+
+    slots: Ints
+    weights: Floats
+
+    def whole_queries(self) -> Ints:
+        """A random query is taken to come where half of it is expected to have come."""
+        return self.slots[np.diff(np.floor(np.cumsum(self.weights) + 0.5), prepend=0) > 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +52,10 @@ class CalendarModel(Model):
     def horizon(self) -> int:
         return len(self.loss)
 
-    def covers(self, slots: Ints) -> Flags:
-        return (slots >= 0) & (slots < self.horizon)
-
-    def slots_covered(self, first: int, slots: int) -> int:
-        return min(slots, self.horizon - first)
-
     @property
     def passes(self) -> int:
         has_link = (self.loss < 1).astype(np.int8)
         return int((np.diff(has_link, prepend=0) == 1).sum())
-
-    @property
-    def has_refill_cycle(self) -> bool:
-        return False
 
     def shape(self, scenario: Scenario) -> Hashable:
         return self.horizon
@@ -99,45 +94,11 @@ class CalendarModel(Model):
         """Each of `slots` gets the age of `latency` slots before, but of none before `first`."""
         return Reads(np.maximum(slots - self.latency, first), weights)
 
-    def solve(self, scenario: Scenario, method: str) -> Policy:
-        if method == "textbook":
-            raise scenario.error(
-                "channel.kind",
-                "the textbook method is for stationary channels; leave the method out",
-            )
-        optimum = CalendarOptimum(scenario, self)
-        solution = optimum.solve()
-        if scenario.settings.policy.tolerance:
-            solution = simplified(optimum, solution)
-        timetable, metrics, certificate = solution
-        rules = timetable.rules(self.horizon)
-        return Policy(scenario, self, Layout(self.horizon), rules, certificate).knowing(metrics)
-
-    def yardstick(self, scenario: Scenario) -> Policy:
-        timetable, metrics, certificate = CalendarOptimum(scenario, self).solve()
-        return self.rival(scenario, timetable, certificate).knowing(metrics)
-
-    def frugal(self, policy: Policy) -> Policy:
-        return CalendarOptimum(policy.scenario, self).frugal(policy)
-
-    def baseline(self, scenario: Scenario, name: str) -> Policy:
-        return self.rival(scenario, baseline(self, name))
-
-    def rival(
-        self, scenario: Scenario, timetable: Timetable, certificate: Certificate | None = None
-    ) -> Policy:
-        """A policy that is likely only to be evaluated."""
-        rules = DeferredRules(timetable, self.horizon)
-        return Policy(scenario, self, Layout(self.horizon), rules, certificate)
-
     def first(self, slots: int) -> "CalendarModel":
         """The same with a shorter horizon."""
         return replace(
             self, loss=self.loss[:slots], query_probability=self.query_probability[: slots + 1]
         )
-
-    def visits(self, policy: Policy) -> Visits:
-        return visits(self, Timetable.of(policy.rules), Stretch.whole(self))
 
     def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:
         """Slot T is only read, so it has no link."""

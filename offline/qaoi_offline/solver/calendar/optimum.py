@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from qaoi_offline.base.errors import Unbounded
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver import limits
-from qaoi_offline.solver.calendar.backward import TIE, Terms
+from qaoi_offline.solver.calendar.backward import TIE, BackwardSettings
 from qaoi_offline.solver.calendar.curves import Slack
 from qaoi_offline.solver.calendar.evaluation import Stretch, visits
 from qaoi_offline.solver.calendar.induction import BackwardPass
+from qaoi_offline.solver.calendar.model import CalendarModel
 from qaoi_offline.solver.calendar.steps import Steps, Timetable
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Certificate, Policy
 
-if TYPE_CHECKING:
-    from qaoi_offline.solver.calendar.model import CalendarModel
-
+ROUTE = "calendar"
+"""What a certificate calls backward induction over dates."""
 # Young ages are cheap to tell apart, and a node may bring one from an earlier plan.
 _SMALLEST_CAP = 2048
 # Ages past the cap are not lost, only planned more roughly, so this share of slots may reach it.
@@ -37,9 +37,9 @@ _EXACT, _EXACT_GAP = 1e-7, 1e-7
 # Under a tolerance, the slack adds up to these shares of it, tried in turn. Most steps need little
 # of theirs, so the first nearly always leaves a gap below `_TOO_ROUGH` times the tolerance.
 _ROUGHNESS, _TOO_ROUGH = (0.2, 0.01), 0.2
-# `frugal` prices sends so that together they cost this share of the age. Since each further try
-# gains a fraction of the last, far less is given up.
-_FRUGAL_SHARE = 0.1
+# `with_fewer_sends` prices sends so that together they cost this share of the age. Since each
+# further try gains a fraction of the last, far less is given up.
+_FEWER_SENDS_SHARE = 0.1
 
 
 class Solution(NamedTuple):
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
 
 
 class CalendarOptimum:
-    def __init__(self, scenario: Scenario, model: "CalendarModel") -> None:
+    def __init__(self, scenario: Scenario, model: CalendarModel) -> None:
         if not model.query_probability.any():
             raise Unbounded(
                 f"{scenario.path}: queries: no query falls within the horizon, so the age at query "
@@ -93,11 +93,13 @@ class CalendarOptimum:
             del rough
         return self._certified(cap, 0.0)
 
-    def frugal(self, policy: Policy) -> Policy:
+    def with_fewer_sends(self, policy: Policy) -> Timetable:
         sends = policy.metrics.tx_rate * self.model.horizon
-        price = _FRUGAL_SHARE * self.mean_age(policy.metrics) * self.total_weight / sends
-        terms = self.terms(policy.age_cap or self.rare_age, _FRUGAL_SHARE / 100, price)
-        return self.model.rival(self.scenario, self._induct(terms)[0])
+        price = _FEWER_SENDS_SHARE * self.mean_age(policy.metrics) * self.total_weight / sends
+        settings = self.pass_settings(
+            policy.age_cap or self.rare_age, _FEWER_SENDS_SHARE / 100, price
+        )
+        return self._induct(settings)[0]
 
     def mean_age(self, metrics: Metrics) -> float:
         """The one that the objective names."""
@@ -110,7 +112,7 @@ class CalendarOptimum:
         model = self.model
         return Metrics.of(visits(model, timetable, Stretch.whole(model)), cap, model.latency)
 
-    def terms(self, cap: int, share: float, price: float = 0.0) -> Terms:
+    def pass_settings(self, cap: int, share: float, price: float = 0.0) -> BackwardSettings:
         """Those under which the slack of all steps adds up to about `share` of the mean age.
 
         At 0 every state gets the same care, also one that is rare or that only a fault reaches.
@@ -120,7 +122,7 @@ class CalendarOptimum:
         # Any token count can ask for a knot, but a node has only one at a time.
         slack = max(share * per_step * model.energy.bucket, TIE)
         usual_age = min(self._age_after(_USUAL_WAITS), cap) if share else cap
-        return Terms(
+        return BackwardSettings(
             loss_is_free=model.energy.loss_is_free,
             max_age=model.max_age or 0,
             discount=self._asked.discount or 1.0,
@@ -131,26 +133,26 @@ class CalendarOptimum:
         )
 
     def _certified(self, cap: int, share: float) -> Solution:
-        terms = self.terms(cap, share)
-        timetable, bound = self._induct(terms)
+        settings = self.pass_settings(cap, share)
+        timetable, bound = self._induct(settings)
         # Nothing is folded below `max_age`, and no switch point may move above it.
         if share > _EXACT and not self.model.max_age:
-            timetable.snap(leeway(share))
+            timetable.snap(switch_shift(share))
         metrics = self.metrics(timetable, cap)
         gap_slots = self._ties_slots + max(self.mean_age(metrics) - bound, 0.0)
         if self._asked.discount:
             # The slack is then a tie too, and a step may leave out one knot and remove another.
             gap_slots = 3 * self._ties_slots
-        return Solution(timetable, metrics, Certificate(gap_slots, cap))
+        return Solution(timetable, metrics, Certificate(gap_slots, cap, ROUTE))
 
     @property
     def _ties_slots(self) -> float:
         """The most that waiting at every tie can add to the mean age."""
         return TIE * max(len(self.model.links), 1) / self.total_weight
 
-    def _induct(self, terms: Terms) -> tuple[Timetable, float]:
+    def _induct(self, settings: BackwardSettings) -> tuple[Timetable, float]:
         steps = Steps.of(self.model, self.model.links, [0, self.model.horizon])
-        run = BackwardPass(self.model, steps, self.reads, terms)
+        run = BackwardPass(self.model, steps, self.reads, settings)
         with stage("Planning") as report:
             run.run(0, report)
         return run.timetable(), run.mean_age()
@@ -181,7 +183,7 @@ class CalendarOptimum:
         return min(max(since_link, unserved), model.max_age or np.inf)
 
 
-def leeway(share: float) -> float:
+def switch_shift(share: float) -> float:
     """The share by which switch points may move, for a small part of that share of the mean age.
 
     Sending gains nothing at a switch point, so the cost grows with the square of the move.

@@ -1,16 +1,14 @@
 """The slots at which something is decided. Both passes leap from one to the next."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.compiled import compiled
-from qaoi_offline.solver.policy import Rules
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.rules import Rules
 
 # A chance below this is lost when it is added to 1.
 _NEGLIGIBLE = 1e-17
@@ -27,7 +25,7 @@ class Steps(NamedTuple):
     """`arrivals[offsets[step] + k]` is the chance of k tokens from that step up to the next."""
 
     @classmethod
-    def of(cls, model: "CalendarModel", deciding: Ints, marks: list[int]) -> "Steps":
+    def of(cls, model: CalendarModel, deciding: Ints, marks: list[int]) -> "Steps":
         """From the first of `marks` to the last, with the `deciding` slots between them."""
         first, end = marks[0], marks[-1]
         deciding = deciding[slice(*np.searchsorted(deciding, (first, end)))]
@@ -37,24 +35,13 @@ class Steps(NamedTuple):
         return cls(slots, loss, *_arrivals(slots, model.arrival, model.energy.bucket))
 
 
-class Reads(NamedTuple):
-    """The slots whose age counts, in rising order, and how much each counts."""
-
-    slots: Ints
-    weights: Floats
-
-    def whole_queries(self) -> Ints:
-        """A random query is taken to come where half of it is expected to have come."""
-        return self.slots[np.diff(np.floor(np.cumsum(self.weights) + 0.5), prepend=0) > 0]
-
-
 class Timetable(NamedTuple):
     """A calendar's rules without its silent slots. A line holds one slot's rules, by tokens."""
 
     slots: Ints
     lines: Ints
-    """For each of `slots`, its position in `book`."""
-    book: Rules
+    """For each of `slots`, its position in `line_rules`."""
+    line_rules: Rules
 
     @classmethod
     def of(cls, rules: Rules) -> "Timetable":
@@ -74,13 +61,20 @@ class Timetable(NamedTuple):
 
         The forward pass can then fold the cohorts between those. Each line must have one slot.
         """
-        book = self.book
-        _snap(self.slots, self.lines, book.offsets, book.switches, book.bucket, share)
+        line_rules = self.line_rules
+        _snap(
+            self.slots,
+            self.lines,
+            line_rules.offsets,
+            line_rules.switches,
+            line_rules.bucket,
+            share,
+        )
 
     def rules(self, horizon: int) -> Rules:
-        book, lines = self.book, self.by_slot(horizon)
-        offsets, switches = narrow(book.offsets), narrow(book.switches)
-        return Rules(book.bucket, *_copy_lines(offsets, switches, book.bucket, lines))
+        line_rules, lines = self.line_rules, self.by_slot(horizon)
+        offsets, switches = narrow(line_rules.offsets), narrow(line_rules.switches)
+        return Rules(line_rules.bucket, *_copy_lines(offsets, switches, line_rules.bucket, lines))
 
 
 def narrow(numbers: NDArray[Any]) -> Ints:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +20,8 @@ from qaoi_offline.solver.rules_of_thumb import (
     with_enough_tokens,
 )
 from qaoi_offline.solver.stationary.environment import Environment, as_matrix
-from qaoi_offline.solver.stationary.reductions import rough_metrics
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
+from qaoi_offline.solver.stationary.estimates import rough_metrics
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _RETRY_RESOLUTION = 1 / 20
 """The age is flat around the best k, so where k is large it is found to this share."""
@@ -32,7 +29,7 @@ _USUAL_TRIES = 4
 """Where the search for k begins."""
 
 
-def baseline(scenario: Scenario, model: "StationaryModel", name: str) -> Policy:
+def baseline(scenario: Scenario, model: StationaryModel, name: str) -> Policy:
     interval = timer_slots(model.energy) if name == "fixed" else 1
     seen = model if name in ("simple", "retry") else model.without_queries()
     seen = replace(seen, energy=replace(model.energy, steady=False))  # No rule looks at it.

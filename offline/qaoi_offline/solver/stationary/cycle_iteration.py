@@ -8,7 +8,7 @@ cost rate (Puterman, Markov Decision Processes, section 8.5).
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats, Ints
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary import cycle_backward
 from qaoi_offline.solver.stationary.anderson import fixed_point
 from qaoi_offline.solver.stationary.environment import Environment

@@ -15,7 +15,7 @@ from scipy import sparse
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.compiled import compiled, piece
 from qaoi_offline.base.progress import stage
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.environment import Environment, as_matrix
 from qaoi_offline.solver.stationary.kernel_types import Dynamics, Lookup
 

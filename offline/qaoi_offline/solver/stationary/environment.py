@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from qaoi_offline.solver import limits
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.energy import Energy
 from qaoi_offline.solver.model import Layout
-from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.kernel_types import Dynamics, Levels, Lookup
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _MOST_LANES = 32
 """Enough to fill the vector units. More only lengthen the ramp at each end of a block."""
@@ -25,6 +23,16 @@ _WORKING_STATES = 2_000_000
 """Of one array with all its lanes: 16 MB, so that the three of a sweep stay near the cache."""
 _LONG_CYCLE_SLOTS = 100
 """A sweep over a shorter cycle carries too little to repay the values that it keeps by age."""
+
+
+@dataclass(frozen=True, eq=False)
+class RulesInModel:
+    """What an evaluation needs of a policy. The scenario only words its errors."""
+
+    scenario: Scenario
+    model: StationaryModel
+    layout: Layout
+    rules: Rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,7 @@ class Environment:
     query: Ints
 
     @classmethod
-    def of(cls, scenario: Scenario, model: "StationaryModel", period: int = 1) -> "Environment":
+    def of(cls, scenario: Scenario, model: StationaryModel, period: int = 1) -> "Environment":
         """`period` is that of a policy with a clock of its own."""
         layout = Layout.of(model.channel, model.queries, model.energy, period)
         factors = model.size_factors(scenario, layout.size)
@@ -78,7 +86,7 @@ class Environment:
         """Each joint state's position in a policy's rules."""
         return layout.position(self.phase, self.channel, self.query)
 
-    def lookup(self, policy: Policy, cap: int) -> Lookup:
+    def lookup(self, policy: RulesInModel, cap: int) -> Lookup:
         rules = policy.rules.up_to_age(cap)
         first_rows = self.positions(policy.layout) * rules.bucket
         return Lookup(rules.bucket, first_rows, rules.offsets, rules.switches)

@@ -13,11 +13,10 @@ import numpy as np
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.errors import NotConverged, Unbounded
 from qaoi_offline.solver import limits
-from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.stationary import cycle_forward, forward
 from qaoi_offline.solver.stationary.anderson import fixed_point
 from qaoi_offline.solver.stationary.backward import CAPPED, FRESH
-from qaoi_offline.solver.stationary.environment import Environment, recurrent_classes
+from qaoi_offline.solver.stationary.environment import Environment, RulesInModel, recurrent_classes
 from qaoi_offline.solver.stationary.kernel_types import Tally
 from qaoi_offline.solver.stationary.thresholds import never_gives_up
 
@@ -50,7 +49,7 @@ class LongRun(NamedTuple):
 
 
 def long_run(
-    policy: Policy, environment: Environment, labels: Ints, accuracy: float = EXACT
+    policy: RulesInModel, environment: Environment, labels: Ints, accuracy: float = EXACT
 ) -> LongRun:
     """`labels` says by joint state in which row its slots count."""
     wait_slots = environment.wait_slots(policy.model.energy)
@@ -99,7 +98,7 @@ def _with_geometric_tail(shares: LongRun, accuracy: float) -> LongRun | None:
 class _Flow:
     def __init__(
         self,
-        policy: Policy,
+        policy: RulesInModel,
         environment: Environment,
         labels: Ints,
         cap: int,

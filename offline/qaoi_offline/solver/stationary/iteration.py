@@ -15,7 +15,7 @@ import numpy as np
 from qaoi_offline.base.arrays import Floats
 from qaoi_offline.base.progress import stage
 from qaoi_offline.solver import limits
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary import backward
 from qaoi_offline.solver.stationary.anderson import fixed_point
 from qaoi_offline.solver.stationary.backward import CAPPED, FRESH

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from typing import Any, Self
 
@@ -14,17 +14,8 @@ from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver import limits
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.energy import Energy
-from qaoi_offline.solver.model import Conditions, Layout, Model, Visits
-from qaoi_offline.solver.policy import Policy
-from qaoi_offline.solver.stationary.baselines import baseline
-from qaoi_offline.solver.stationary.optimum import StationaryOptimum
-from qaoi_offline.solver.stationary.reductions import visits
-from qaoi_offline.solver.stationary.tolerance import Simplifier
+from qaoi_offline.solver.model import Conditions, Layout, Model
 
-_MOST_EXACT_YARDSTICK_ROWS, _YARDSTICK_TOLERANCE = 20_000, 1e-3
-"""Refill cycle times bucket. Past it, a baseline's last digits would take longer than the solve."""
-_FRUGAL_TOLERANCE = 0.04
-"""A loss of age that most users would call next to nothing."""
 _MEAN_OVER_SLOTS = 1000
 """The mean loss only shapes the fallback, which takes two figures of it."""
 
@@ -59,19 +50,9 @@ class StationaryModel(Model):
     def horizon(self) -> None:
         return None
 
-    def covers(self, slots: Ints) -> Flags:
-        return np.ones(len(slots), bool)
-
-    def slots_covered(self, first: int, slots: int) -> int:
-        return slots
-
     @property
     def passes(self) -> None:
         return None
-
-    @property
-    def has_refill_cycle(self) -> bool:
-        return self.energy.steady
 
     def shape(self, scenario: Scenario) -> Hashable:
         return scenario.settings.channel.kind, self.period, self.channel.size
@@ -130,38 +111,6 @@ class StationaryModel(Model):
         }
         key, mend = max(slots, key=slots.__getitem__)
         return key, f"{mend}, use longer slots, or set policy.max_age"
-
-    def solve(self, scenario: Scenario, method: str) -> Policy:
-        optimum = StationaryOptimum(scenario, self)
-        if method == "textbook":
-            return optimum.exact(partial(self._by_textbook, scenario))
-        if not scenario.settings.policy.tolerance:
-            return optimum.exact()
-        simplifier = Simplifier(scenario, optimum)
-        return simplifier.simplified(simplifier.start())
-
-    def yardstick(self, scenario: Scenario) -> Policy:
-        is_dear = self.energy.period * self.energy.bucket > _MOST_EXACT_YARDSTICK_ROWS
-        if is_dear and not scenario.settings.policy.tolerance:
-            scenario = scenario.with_values({"policy.tolerance": _YARDSTICK_TOLERANCE})
-        optimum = StationaryOptimum(scenario, self)
-        is_exact = not scenario.settings.policy.tolerance
-        return optimum.exact() if is_exact else Simplifier(scenario, optimum).start()
-
-    def frugal(self, policy: Policy) -> Policy:
-        scenario = policy.scenario.with_values({"policy.tolerance": _FRUGAL_TOLERANCE})
-        return Simplifier(scenario, StationaryOptimum(scenario, self)).frugal(policy)
-
-    def _by_textbook(self, scenario: Scenario, cap: int) -> Policy:
-        from qaoi_offline.solver.stationary.textbook import solve_textbook
-
-        return replace(solve_textbook(scenario, replace(self, max_age=cap)), model=self)
-
-    def baseline(self, scenario: Scenario, name: str) -> Policy:
-        return baseline(scenario, self, name)
-
-    def visits(self, policy: Policy) -> Visits:
-        return visits(policy, self)
 
     def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:
         channel, query = self.channel.path(channel_draws), self.queries.path(query_draws)

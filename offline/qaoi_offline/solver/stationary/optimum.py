@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +11,14 @@ from qaoi_offline.base.errors import NotConverged, Unbounded, log
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver import limits
 from qaoi_offline.solver.metrics import Metrics
-from qaoi_offline.solver.policy import Certificate, Policy, Rules
+from qaoi_offline.solver.policy import Certificate, Policy
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.environment import Environment
 from qaoi_offline.solver.stationary.evaluation import LARGE_BUCKET
+from qaoi_offline.solver.stationary.model import StationaryModel
 from qaoi_offline.solver.stationary.planner import Planner
 from qaoi_offline.solver.stationary.price_bound import price_bound
 from qaoi_offline.solver.stationary.thresholds import stretched
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
 
 _CAP_MASS = 1e-9
 """An age this rare cannot move a mean in its sixth digit."""
@@ -37,7 +35,7 @@ _AS_GOOD_AS_EXACT = 1e-6
 
 
 class StationaryOptimum:
-    def __init__(self, scenario: Scenario, model: "StationaryModel") -> None:
+    def __init__(self, scenario: Scenario, model: StationaryModel) -> None:
         self._scenario, self.model = scenario, model
         self.environment = Environment.of(scenario, model)
         _require_bounded(scenario, model, self.environment)
@@ -140,7 +138,7 @@ def certified(policy: Policy, gap_slots: float) -> Policy:
 
 
 def _require_small_cycles(
-    scenario: Scenario, model: "StationaryModel", environment: Environment
+    scenario: Scenario, model: StationaryModel, environment: Environment
 ) -> None:
     """Random queries meet every phase of steady refill, in the metrics too: refuse that early."""
     if model.energy.period == 1 or model.queries.is_clocked or model.max_age:
@@ -153,9 +151,7 @@ def _require_small_cycles(
     limits.require_at_most(scenario, limits.MAX_STATIONARY_STATES, "states", states, {key: mend})
 
 
-def _require_bounded(
-    scenario: Scenario, model: "StationaryModel", environment: Environment
-) -> None:
+def _require_bounded(scenario: Scenario, model: StationaryModel, environment: Environment) -> None:
     dynamics = environment.dynamics
     if not dynamics.weight[environment.classes >= 0].any():
         raise Unbounded(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from qaoi_offline.solver.stationary.cycle_iteration import CycleIteration, space
 from qaoi_offline.solver.stationary.environment import Environment
 from qaoi_offline.solver.stationary.evaluation import LARGE_BUCKET
 from qaoi_offline.solver.stationary.iteration import Decisions, ValueIteration
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
+from qaoi_offline.solver.stationary.model import StationaryModel
 
 _BUCKET_GROWTH = 3
 """A large bucket starts from the values of one so many times smaller, which costs little."""
@@ -36,7 +33,7 @@ class Planner:
     def __init__(
         self,
         scenario: Scenario,
-        model: "StationaryModel",
+        model: StationaryModel,
         environment: Environment,
         wait_slots: int,
     ) -> None:

@@ -8,15 +8,12 @@ optimum (weak duality). The best price makes the bound tight for a large bucket.
 import math
 from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.stationary.environment import Environment
+from qaoi_offline.solver.stationary.model import StationaryModel
 from qaoi_offline.solver.stationary.planner import Planner
-
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
 
 _PRICES = (1e-6, 4.0)
 """Times the cost that one token is set against. At the top, age is inverse to the rate."""
@@ -25,7 +22,7 @@ _FINEST_RESOLUTION = 1e-7
 
 
 def price_bound(
-    scenario: Scenario, model: "StationaryModel", wait_slots: int, cap: int, cost: float
+    scenario: Scenario, model: StationaryModel, wait_slots: int, cap: int, cost: float
 ) -> float:
     """`cost` is about the least cost rate, and sets the range of prices that is searched."""
     from scipy.optimize import minimize_scalar

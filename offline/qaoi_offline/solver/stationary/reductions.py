@@ -2,30 +2,23 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from qaoi_offline.base.errors import NotConverged, Unbounded
 from qaoi_offline.solver.chain import Chain
-from qaoi_offline.solver.metrics import Metrics
-from qaoi_offline.solver.model import Visits
-from qaoi_offline.solver.policy import Policy
-from qaoi_offline.solver.stationary.environment import Environment, is_ergodic
+from qaoi_offline.solver.metrics import Visits
+from qaoi_offline.solver.stationary.environment import Environment, RulesInModel, is_ergodic
 from qaoi_offline.solver.stationary.evaluation import EXACT, LARGE_BUCKET, long_run
+from qaoi_offline.solver.stationary.model import StationaryModel
 from qaoi_offline.solver.stationary.thresholds import as_rules, first_sends
 
-if TYPE_CHECKING:
-    from qaoi_offline.solver.stationary.model import StationaryModel
-
-_ROUGH = 1e-5
-"""Half the sweeps, and half the ages, of an exact evaluation."""
 _FIRST_BUCKET = 8
 """Rules of thumb on steady tokens keep within a few of empty or of full."""
 
 
-def visits(policy: Policy, model: "StationaryModel", accuracy: float = EXACT) -> Visits:
-    model = _with_fewest_query_states(policy, model)
+def visits(policy: RulesInModel, accuracy: float = EXACT) -> Visits:
+    model = _with_fewest_query_states(policy, policy.model)
     if model.energy.bucket > LARGE_BUCKET and _forgets_its_start(model):
         found = _with_fewer_tokens(policy, model, accuracy)
         if found is not None:
@@ -33,28 +26,19 @@ def visits(policy: Policy, model: "StationaryModel", accuracy: float = EXACT) ->
     return _visits(policy, model, accuracy)
 
 
-def rough_metrics(policy: Policy) -> Metrics | None:
-    """For a search: to about four digits, but low if the age is huge. None if there are none."""
-    try:
-        found = visits(policy, cast("StationaryModel", policy.model), _ROUGH)
-    except (Unbounded, NotConverged):
-        return None
-    return Metrics.of(found, None, policy.model.latency) if found.queries.any() else None
-
-
-def _visits(policy: Policy, model: "StationaryModel", accuracy: float) -> Visits:
+def _visits(policy: RulesInModel, model: StationaryModel, accuracy: float) -> Visits:
     environment = Environment.of(policy.scenario, model, policy.layout.period)
     labels = np.zeros(environment.size, np.int64)
     slots, read, sends = long_run(policy, environment, labels, accuracy)
     return Visits(slots[0], read[0], *sends)
 
 
-def _forgets_its_start(model: "StationaryModel") -> bool:
+def _forgets_its_start(model: StationaryModel) -> bool:
     """Whether a delivery can take any time, so that the age has no period of its own."""
     return model.loss.min() > 0 or (not model.energy.steady and 0 < model.energy.rate < 1)
 
 
-def _with_fewest_query_states(policy: Policy, model: "StationaryModel") -> "StationaryModel":
+def _with_fewest_query_states(policy: RulesInModel, model: StationaryModel) -> StationaryModel:
     """A policy that ignores queries is tied to them by the clock alone."""
     queries, channel = model.queries, model.channel
     if policy.layout.query_states > 1:
@@ -71,7 +55,9 @@ def _with_fewest_query_states(policy: Policy, model: "StationaryModel") -> "Stat
     return model
 
 
-def _with_fewer_tokens(policy: Policy, model: "StationaryModel", accuracy: float) -> Visits | None:
+def _with_fewer_tokens(
+    policy: RulesInModel, model: StationaryModel, accuracy: float
+) -> Visits | None:
     """Most rules keep a large bucket near empty or near full, and then its size does not count.
 
     That is sure only where more tokens never send less.

@@ -9,7 +9,7 @@ from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario import stationary as kinds
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.policy import Policy
-from qaoi_offline.solver.stationary.environment import Environment, as_matrix
+from qaoi_offline.solver.stationary.environment import Environment, RulesInModel, as_matrix
 from qaoi_offline.solver.stationary.evaluation import long_run
 from qaoi_offline.solver.stationary.model import StationaryModel
 
@@ -29,7 +29,8 @@ def age_by_slots_since_query(policy: Policy) -> Floats:
     model, states_per_count = _with_query_counter(policy.scenario, policy.model)
     environment = Environment.of(policy.scenario, model, policy.layout.period)
     labels = np.ascontiguousarray(environment.query)  # Or the kernels would be compiled again.
-    slots = long_run(replace(policy, model=model), environment, labels).slots
+    subject = RulesInModel(policy.scenario, model, policy.layout, policy.rules)
+    slots = long_run(subject, environment, labels).slots
     shares = np.pad(np.maximum(slots, 0), ((0, model.queries.size - len(slots)), (0, 0)))
     shares = shares[:, : model.max_age + 1 if model.max_age else np.nonzero(shares)[1].max() + 1]
     step = as_matrix(model.queries).T

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qaoi_offline.base.arrays import Ints
-from qaoi_offline.solver.policy import Rules
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.environment import Environment
 from qaoi_offline.solver.stationary.kernel_types import Lookup
 

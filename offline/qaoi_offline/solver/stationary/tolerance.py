@@ -16,18 +16,18 @@ from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Certificate, Policy
+from qaoi_offline.solver.stationary.estimates import rough_metrics
 from qaoi_offline.solver.stationary.evaluation import LARGE_BUCKET
 from qaoi_offline.solver.stationary.optimum import StationaryOptimum, certified
 from qaoi_offline.solver.stationary.planner import Planner
 from qaoi_offline.solver.stationary.price_bound import price_bound
-from qaoi_offline.solver.stationary.reductions import rough_metrics
 from qaoi_offline.solver.stationary.thresholds import NEVER, as_rules, first_sends
 
 _FOR_A_SMALLER_BUCKET, _FOR_THRIFT = 0.6, 0.9
 """The shares of the tolerance that may be used up after these steps. Rounding gets the rest."""
 _LEAST_SAVING = 0.03
 """The share of tokens that is worth giving up the whole tolerance for."""
-_FRUGAL_SHARES = (1 / 2, 1 / 8)
+_FEWER_SENDS_SHARES = (1 / 2, 1 / 8)
 """Of the tokens: those that are priced at the whole tolerance. Most of the others gain less."""
 _PRICE_HALVINGS = 3
 """Of the range of the price's logarithm. They find it to a factor of 1.6."""
@@ -97,14 +97,14 @@ class Simplifier:
             likely = (each for each in guesses if self._estimate(each, 1.0))
             return next(filter(None, (self._certified(each, 1.0) for each in likely)), start)
 
-    def frugal(self, exact: Policy) -> Policy:
+    def with_fewer_sends(self, exact: Policy) -> Policy:
         """With under half of the tokens if that is cheap. Its solve and its metrics are rough."""
         optimum, metrics = self._optimum, exact.metrics
         cost = self._settings.tolerance * self._optimum.age(metrics) * optimum.query_rate
         model = optimum.seen.with_bucket(min(self._model.energy.bucket, LARGE_BUCKET))
         planner = Planner(self._scenario, model, optimum.environment, optimum.wait_slots)
         spent, policy = self._spent(metrics) or 1, exact
-        for share in _FRUGAL_SHARES:
+        for share in _FEWER_SENDS_SHARES:
             decisions = planner.rough_decisions(self._cap, cost / (share * spent))
             priced = self._policy(first_sends(decisions.rules))
             if found := rough_metrics(priced):

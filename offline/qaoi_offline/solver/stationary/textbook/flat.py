@@ -9,7 +9,8 @@ from scipy import sparse
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.solver.model import Layout
-from qaoi_offline.solver.policy import Policy, Rules
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.model import StationaryModel
 from qaoi_offline.solver.stationary.textbook.chain import MarkovChain
 from qaoi_offline.solver.stationary.textbook.joint import JointStates

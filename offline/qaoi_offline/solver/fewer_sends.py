@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from qaoi_offline.base.errors import QaoiError
 from qaoi_offline.base.progress import stage
 from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.solve import with_fewer_sends
 
 # With fewer deliveries a query than this, half of them would be missed, so no solve is made.
 _LEAST_DELIVERIES_PER_QUERY = 4
@@ -12,7 +13,7 @@ _NEXT_TO_NOTHING = 0.05
 
 
 @dataclass(frozen=True)
-class Thrift:
+class FewerSends:
     """What a policy with far fewer sends achieves."""
 
     tx_rate: float
@@ -21,7 +22,7 @@ class Thrift:
     """The share by which its age at query is higher."""
 
 
-def thrift(policy: Policy) -> Thrift | None:
+def fewer_sends(policy: Policy) -> FewerSends | None:
     """None unless under half of the sends give an age at query within 5%.
 
     It costs a rough solve or two. With a tolerance the solver has already saved what it may.
@@ -32,11 +33,11 @@ def thrift(policy: Policy) -> Thrift | None:
     if metrics.delivery_rate < _LEAST_DELIVERIES_PER_QUERY * metrics.query_rate:
         return None
     try:
-        with stage("Looking for waste"):
-            frugal = policy.model.frugal(policy).metrics
+        with stage("Trying fewer sends"):
+            fewer = with_fewer_sends(policy).metrics
     except QaoiError:
         return None
-    given_up = max(frugal.qaoi / metrics.qaoi - 1, 0.0)
-    if frugal.tx_rate > metrics.tx_rate / 2 or given_up > _NEXT_TO_NOTHING:
+    given_up = max(fewer.qaoi / metrics.qaoi - 1, 0.0)
+    if fewer.tx_rate > metrics.tx_rate / 2 or given_up > _NEXT_TO_NOTHING:
         return None
-    return Thrift(frugal.tx_rate, frugal.qaoi, given_up)
+    return FewerSends(fewer.tx_rate, fewer.qaoi, given_up)
