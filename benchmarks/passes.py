@@ -2,11 +2,13 @@
 
     python benchmarks/passes.py [IRIDIUM_TLE]
 
-Without a file, only the built-in Iridium is timed. With one, the start is the day after the file's
-newest epoch. Times are the best of several; see timing.py.
+Without a file, it gives only the memory for the built-in Iridium, whose time long_plans.py has.
+With one, the start is the day after the file's newest epoch. Times are the best of several; see
+timing.py.
 """
 
 import argparse
+import logging
 import tracemalloc
 from datetime import timedelta
 from functools import partial
@@ -74,16 +76,11 @@ def scale_with_sites(valley: Scenario) -> None:
     )
 
 
-def scale_built_in() -> None:
+def memory_built_in() -> None:
     gauge = qaoi.load(examples.path_of("river-gauge"), {"clock.start": "2026-07-24"})
     for horizon in ("90d", "1y", "5y"):
-        scenario = gauge.with_values({"clock.horizon": horizon})
-        took_s = best_time_s(partial(slot_losses, scenario), runs=3)
-        days = scenario.timeline.slots / scenario.timeline.slots_per_day
-        print(
-            f"slot losses, built-in Iridium, {horizon}: {took_s:.2f} s, "
-            f"{1000 * took_s / days:.1f} ms a day; at most {peak_mb(scenario):.0f} MB allocated"
-        )
+        peak = peak_mb(gauge.with_values({"clock.horizon": horizon}))
+        print(f"slot losses, built-in Iridium, {horizon}: at most {peak:.0f} MB allocated")
 
 
 def peak_mb(scenario: Scenario) -> float:
@@ -98,7 +95,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("elements", type=Path, nargs="?", help="a TLE file")
     given = parser.parse_args().elements
-    scale_built_in()
+    logging.getLogger("qaoi").setLevel(logging.ERROR)
+    memory_built_in()
     if not given:
         return
     elements = given.absolute()
