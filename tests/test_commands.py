@@ -10,14 +10,15 @@ from click.testing import CliRunner
 
 from qaoi import examples
 from qaoi.cli import COMMANDS, main
-from support import REFERENCE, ROOT, run_qaoi
+from support import REFERENCE, ROOT, call_qaoi, run_qaoi
 
 
 @pytest.mark.parametrize("name", examples.NAMES)
-def test_every_example_solves_and_beats_every_baseline(name, tmp_path):
-    run_qaoi("init", name, cwd=tmp_path)
+def test_every_example_solves_and_beats_every_baseline(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    call_qaoi("init", name)
     dates = "--start=2026-07-24", "--set=clock.horizon=14d"
-    result = run_qaoi("solve", f"{name}.toml", *dates, "--json", cwd=tmp_path)
+    result = call_qaoi("solve", f"{name}.toml", *dates, "--json")
     answer = json.loads(result.stdout)
     assert "warning" not in result.stderr
     assert set(answer["baselines"]) == {"aoi", "greedy", "simple", "fixed", "retry"}
@@ -40,7 +41,7 @@ def test_init_suggests_the_nearest_example():
 
 
 def test_solve_gives_the_papers_two_policies_side_by_side():
-    answer = json.loads(run_qaoi("solve", REFERENCE / "leo-qapa.toml", "--json").stdout)
+    answer = json.loads(call_qaoi("solve", REFERENCE / "leo-qapa.toml", "--json").stdout)
     for metrics, name in ((answer, "leo-qapa"), (answer["baselines"]["aoi"], "leo-pq")):
         expected = json.loads((REFERENCE / f"{name}.json").read_text())
         assert metrics["qaoi"] == pytest.approx(expected["qaoi"], abs=1e-5)
@@ -48,7 +49,7 @@ def test_solve_gives_the_papers_two_policies_side_by_side():
 
 def test_solve_tells_people_ages_as_time_and_takes_settings():
     settings = "--set", "clock.slot=1h", "--set", "policy.discount="
-    text = run_qaoi("solve", REFERENCE / "geo-qapa.toml", *settings).stdout
+    text = call_qaoi("solve", REFERENCE / "geo-qapa.toml", *settings).stdout
     assert "1.32 slots (79.1 min)" in text  # geo-average.json holds 1.31813.
     assert all(word in text for word in ("p50", "p95", "p99", "greedy", "optimum", "age cap"))
 

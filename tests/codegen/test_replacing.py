@@ -10,7 +10,7 @@ import pytest
 import qaoi
 from qaoi_codegen import folder as folder_module
 from qaoi_codegen.bundle import Bundle
-from support import REFERENCE, run_qaoi
+from support import REFERENCE, call_qaoi
 
 
 @pytest.fixture
@@ -127,9 +127,9 @@ def test_a_full_disk_leaves_the_old_bundle(
 
 def test_the_command_says_what_changed(earlier, write_calendar, tmp_path):
     build = ("build", write_calendar(tmp_path / "site"), "-o", earlier.folder)
-    assert "nothing changed" in run_qaoi(*build).stdout
+    assert "nothing changed" in call_qaoi(*build).stdout
 
-    changed = run_qaoi(*build, "--start", "2026-07-26", "--set", "clock.horizon=2d").stdout
+    changed = call_qaoi(*build, "--start", "2026-07-26", "--set", "clock.horizon=2d").stdout
     now = Bundle.open(earlier.folder).manifest
     words = " ".join(changed.split())
     assert "valid from 2026-07-24T00:00:00Z 2026-07-26T00:00:00Z" in words
@@ -138,7 +138,7 @@ def test_the_command_says_what_changed(earlier, write_calendar, tmp_path):
     assert f"table bytes {earlier.manifest.table_bytes:,} {now.table_bytes:,}" in words
     assert f"{now.predicted.qaoi:.2f} slots" in words
 
-    result = json.loads(run_qaoi(*build, "--json").stdout)
+    result = json.loads(call_qaoi(*build, "--json").stdout)
     assert (result["previous"]["passes"], result["passes"]) == (28, 57)
     assert result["table_bytes"] == earlier.manifest.table_bytes < result["bundle_bytes"]
 

@@ -2,11 +2,10 @@ import json
 import sys
 
 import pytest
-from click.testing import CliRunner
 
-from qaoi.cli import main
 from qaoi.explore.local import LocalWorkers
 from qaoi.explore.tasks import attempt
+from support import call_qaoi
 
 STATIONARY = """
 [channel]
@@ -59,10 +58,7 @@ class Commands:
 
     def __call__(self, *arguments, status=0):
         self.tasks_run = 0
-        result = CliRunner().invoke(main, [*map(str, arguments)], catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        assert "unexpected" not in result.stderr
-        return result
+        return call_qaoi(*arguments, status=status)
 
     def json(self, *arguments, status=0):
         return json.loads(self(*arguments, "--json", status=status).stdout)

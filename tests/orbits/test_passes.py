@@ -21,7 +21,7 @@ from orbit_support import (
     spans,
 )
 from qaoi_offline.site.contacts import find_passes
-from support import ORBITS, REFERENCE, needs_orbits, run_qaoi
+from support import ORBITS, REFERENCE, call_qaoi, needs_orbits
 
 INCLINED_GEO = record(
     mean_motion=1.0027, eccentricity=0.0002, inclination=4.0, ra_of_asc_node=236.0, bstar=0
@@ -164,18 +164,18 @@ def test_a_providers_group_gives_the_same_passes_in_each_format(form):
 def test_the_command_lists_passes_for_programs_and_for_people(tmp_path):
     (tmp_path / "flock.json").write_text(json.dumps(FLOCK))
     site = tmp_path / "site.toml"
-    run_qaoi("init", "iridium-valley", site)
+    call_qaoi("init", "iridium-valley", site)
     options = [site, "--elements", tmp_path / "flock.json", "--start", "2026-03-10"]
 
-    listed = json.loads(run_qaoi("passes", *options, "--json").stdout)
+    listed = json.loads(call_qaoi("passes", *options, "--json").stdout)
     assert list(listed[0]) == ["satellite", "name", "start", "end", "max_elevation"]
     assert {each["satellite"] for each in listed} == {7, 90001, 270123}
     starts = [datetime.fromisoformat(each["start"]) for each in listed]
     assert starts == sorted(starts) and starts[0].tzinfo == UTC
 
-    table = run_qaoi("passes", *options).stdout
+    table = call_qaoi("passes", *options).stdout
     assert "SKUA [+]" in table and f"{len(listed)} passes in 7 d" in table
 
 
 def test_the_command_refuses_a_channel_without_dates():
-    assert "has no passes" in run_qaoi("passes", REFERENCE / "geo-qapa.toml", status=2).stderr
+    assert "has no passes" in call_qaoi("passes", REFERENCE / "geo-qapa.toml", status=2).stderr

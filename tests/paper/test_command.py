@@ -31,6 +31,7 @@ def reference_qaoi(name):
     return pytest.approx(json.loads((REFERENCE / f"{name}.json").read_text())["qaoi"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn_and_its_numbers_are_the_reference_answers(drawn):
     assert set(drawn) == {*map(str, range(4, 15)), "11-text", "discount"}
     for figure in drawn.values():
