@@ -9,10 +9,10 @@ demo: .venv/.installed
 	@$(BIN)/qaoi demo
 
 test: lint
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 test-slow: .venv/.installed-test
-	$(BIN)/python -m pytest -n auto -m slow
+	$(BIN)/python -m pytest -n auto --dist worksteal -m slow
 
 # On the virtual board, or on a real one with PORT=/dev/ttyACM0.
 hil: .venv/.installed-test
