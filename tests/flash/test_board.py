@@ -6,6 +6,7 @@ import importlib.util
 import json
 import os
 import random
+import shlex
 import shutil
 import signal
 import subprocess
@@ -116,6 +117,43 @@ def test_resets_report_their_cause(board, action, cause):
     hear(board, b"cause True")
 
 
+ARM_A_TIMER = (
+    b"import machine\n"
+    b"timer = machine.Timer(0)\n"
+    b"timer.init(mode=machine.Timer.ONE_SHOT, period=240_000, callback=lambda _: print('rang'))\n"
+    b"print('armed')\n"
+)
+
+
+@pytest.mark.parametrize("then", [b"", b"import time; time.sleep(1000)"], ids=["REPL", "asleep"])
+def test_a_timer_rings_when_it_is_due(board, then):
+    put(board, {"main.py": ARM_A_TIMER + then})
+    hear(board, b"armed")
+    armed_ms = board.clock.now_ms
+    board.hurry(900)
+    hear(board, b"rang")
+    assert board.clock.now_ms - armed_ms > 235_000
+
+
+def test_a_soft_reset_cancels_a_timer(board):
+    put(board, {"main.py": ARM_A_TIMER})
+    hear(board, b"armed")
+    with connect(board.port) as connection:
+        board.clock.skip_to(board.clock.now_ms + 300_000)
+        assert connection.exec("import time; time.sleep_ms(100)") == b""
+
+
+def test_an_esp32s_rtc_memory_outlasts_deep_sleep_but_not_a_power_cut(interpreter):
+    with VirtualBoard(chip="esp32") as board:
+        put(board, {"main.py": b"import machine; print('holds', machine.RTC().memory())"})
+        with connect(board.port) as connection:
+            connection.exec("import machine; machine.RTC().memory(b'tokens')")
+            connection.exec_raw_no_follow("machine.deepsleep(10)")
+            hear(board, b"holds b'tokens'")
+        board.power_cycle()
+        hear(board, b"holds b''")
+
+
 def test_dates_convert_as_in_cpython(board):
     times = [random.Random(seed).randrange(2**32) for seed in range(50)]
     dates = [time.gmtime(unix_s)[:6] for unix_s in times] + [(2024, 2, 29, 0, 0, 0)]
@@ -175,7 +213,7 @@ def test_a_board_leaves_no_file_open(interpreter):
     assert len(os.listdir("/dev/fd")) <= len(before)
 
 
-def test_the_setting_comes_before_the_wheel_and_path_after(interpreter, monkeypatch, tmp_path):
+def test_the_setting_comes_first_and_an_unsuitable_program_last(interpreter, monkeypatch, tmp_path):
     program = tmp_path / "micropython"
     program.write_text("#!/bin/sh\necho not today\n")
     program.chmod(0o755)
@@ -195,6 +233,26 @@ def test_the_setting_comes_before_the_wheel_and_path_after(interpreter, monkeypa
     program.unlink()
     with pytest.raises(NoInterpreter, match=r"ports/unix.*QAOI_MICROPYTHON"):
         find_interpreter()
+
+
+@pytest.mark.parametrize(("says", "is_taken"), [("(1, 29)", True), ("(1, 22)", False), ("", False)])
+def test_a_suitable_program_on_path_comes_before_the_wheel(monkeypatch, tmp_path, says, is_taken):
+    pytest.importorskip("micropython_unix")
+    program = tmp_path / "micropython"
+    program.write_text(f"#!/bin/sh\necho '{says}'\n")
+    program.chmod(0o755)
+    monkeypatch.delenv("QAOI_MICROPYTHON", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert (find_interpreter() == [str(program)]) == is_taken
+
+
+def test_a_real_interpreter_on_path_is_found_suitable(interpreter, monkeypatch, tmp_path):
+    program = tmp_path / "micropython"
+    program.write_text(f'#!/bin/sh\nexec {shlex.join(interpreter)} "$@"\n')
+    program.chmod(0o755)
+    monkeypatch.delenv("QAOI_MICROPYTHON", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert find_interpreter() == [str(program)]
 
 
 def test_without_pseudo_terminals_all_imports_and_the_board_says_what_to_do():

@@ -47,19 +47,25 @@ class Process:
         self.requests, board_end = socket.socketpair(type=socket.SOCK_DGRAM)
         self._unread, self._input = os.pipe()
         self.output, output_end = os.pipe()
+        bell_end, self._bell = os.pipe()
         os.set_blocking(self._input, False)
-        settings = {**settings, "link_fd": board_end.fileno(), "storage_fd": storage.fileno()}
+        shared = {
+            "link_fd": board_end.fileno(),
+            "bell_fd": bell_end,
+            "storage_fd": storage.fileno(),
+        }
+        settings = {**settings, **shared}
         start = (
             f"__import__('sys').path[:] = [{str(_ON_BOARD)!r}]; "
             f"__import__('power_on').start(**{settings!r})"
         )
-        with board_end, open(output_end, "wb") as output:
+        with board_end, open(output_end, "wb") as output, open(bell_end, "rb"):
             self._process = subprocess.Popen(
                 [*command, "-i", "-c", start],
                 stdin=self._unread,
                 stdout=output,
                 stderr=output,
-                pass_fds=(board_end.fileno(), storage.fileno()),
+                pass_fds=tuple(shared.values()),
                 # With a HOME, the REPL would keep its history there.
                 env={name: value for name, value in os.environ.items() if name != "HOME"},
                 process_group=group.id,
@@ -82,6 +88,11 @@ class Process:
     def interrupt(self) -> None:
         self._process.send_signal(signal.SIGINT)
 
+    def ring(self) -> None:
+        """Say that a `machine.Timer` is due."""
+        with suppress(BrokenPipeError):
+            os.write(self._bell, b"\0")
+
     def wait(self) -> int:
         return self._process.wait()
 
@@ -91,6 +102,7 @@ class Process:
         self._process.wait()
         self.requests.close()
         os.close(self._input)
+        os.close(self._bell)
         os.set_blocking(self.output, False)
         remains = read_waiting(self._unread), read_waiting(self.output)
         os.close(self._unread)

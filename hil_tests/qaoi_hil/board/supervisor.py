@@ -1,16 +1,18 @@
-"""What hardware does around an interpreter: serial line, resets, flash, clock and watchdog."""
+"""What hardware does around an interpreter: serial line, resets, sleep, timers and watchdog."""
 
+import math
 import os
 import re
 import select
 import signal
 import struct
 import threading
-import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from enum import IntEnum
+from typing import NamedTuple
 
+from qaoi_hil.board.peripherals import Peripherals
 from qaoi_hil.board.process import Process
 from qaoi_hil.board.storage import ERASED, BlockWrite, Storage
 from qaoi_hil.board.terminal import CHUNK_BYTES, Terminal
@@ -22,7 +24,11 @@ _FRIENDLY_BANNER = b'Type "help()" for more information.\r\n'
 _FATAL = b"FATAL: uncaught NLR"
 _BARE_NEWLINE = re.compile(rb"(?<!\r)\n")
 _REQUEST = struct.Struct("<Bcq")  # Serial number, kind, value: see on_board/host_link.py.
-_CLOCK_AT_POWER_ON_UNIX_S = 1_609_459_200  # 2021-01-01, as on an RP2040.
+_REPLY = struct.Struct("<Bq39s")  # Serial number, value, data.
+_REPLY_DATA_BYTES = 39
+_LONGEST_SELECT_MS = 3_600_000
+_CAUSES = {"PWRON": 1, "HARD": 2, "WDT": 3}
+STOP, LOOK_AGAIN = b"\0", b"\1"
 
 
 class Reset(IntEnum):
@@ -35,6 +41,14 @@ class Reset(IntEnum):
     SOFT = 5
 
 
+class _Wait(NamedTuple):
+    """A request that is answered later."""
+
+    serial_number: int
+    kind: bytes
+    until_ms: float
+
+
 class Supervisor:
     """Relays between the port and the interpreter, which it restarts at every reset."""
 
@@ -44,7 +58,9 @@ class Supervisor:
         terminal: Terminal,
         storage: Storage,
         block_bytes: int,
+        peripherals: Peripherals,
     ) -> None:
+        self._peripherals, self._clock = peripherals, peripherals.clock
         self._start_process = start_process
         self._terminal = terminal
         self._storage = storage
@@ -53,27 +69,30 @@ class Supervisor:
         self._held_input = b""
         self._recent_output = b""
         self._in_raw_repl = False
-        self._clock_offset_us = 0
         self._alarm: tuple[float, Reset] | None = None
+        self._wait: _Wait | None = None
+        self._timer_ms = math.inf
+        self._is_ringing = False
+        self._cause = Reset.POWER_ON
+        self._serves_a_tool = False
         self.booted = threading.Event()
 
-    def run(self, stop_fd: int) -> None:
-        """Power the board until `stop_fd` becomes readable."""
+    def run(self, control_fd: int) -> None:
+        """Power the board until STOP comes on `control_fd`."""
         try:
             self._reset(Reset.POWER_ON)
-            while self._serve(stop_fd):
+            while self._serve(control_fd):
                 pass
         finally:
             self._halt()
 
-    def _serve(self, stop_fd: int) -> bool:
+    def _serve(self, control_fd: int) -> bool:
         process = self._process
-        sources = [stop_fd, self._terminal.fileno()]
+        sources = [control_fd, self._terminal.fileno()]
         if process:
             sources += [process.output, process.requests.fileno()]
-        timeout_s = max(self._alarm[0] - time.monotonic(), 0) if self._alarm else None
-        ready = select.select(sources, [], [], timeout_s)[0]
-        if stop_fd in ready:
+        ready = select.select(sources, [], [], self._until_next_event_ms() / 1000)[0]
+        if control_fd in ready and os.read(control_fd, 1) == STOP:
             return False
         if self._terminal.fileno() in ready:
             self._take_input(self._terminal.read())
@@ -81,18 +100,54 @@ class Supervisor:
             self._answer(process)
         elif process and process.output in ready:
             self._take_output(process)
-        if self._alarm and time.monotonic() >= self._alarm[0]:
-            self._reset(self._alarm[1])
+        self._do_what_is_due()
         return True
 
+    def _until_next_event_ms(self) -> float:
+        clock, wait = self._clock, self._wait
+        event_ms = min(self._alarm[0] if self._alarm else math.inf, self._timer_ms)
+        if wait:
+            event_ms = min(event_ms, wait.until_ms)
+            if wait.kind == b"u":
+                event_ms = min(event_ms, self._peripherals.next_uart_ms)
+        is_waiting = bool(wait) or self._process is None
+        is_idle = self._recent_output.endswith(b">>> ") and not self._is_ringing
+        if is_waiting and clock.hurries_tools and self._serves_a_tool and event_ms < math.inf:
+            clock.skip_to(event_ms)
+        elif is_waiting or (is_idle and event_ms < math.inf):
+            clock.skip_to(min(event_ms, clock.hurry_until_ms))
+        return min(max(event_ms - clock.now_ms, 0), _LONGEST_SELECT_MS)
+
+    def _do_what_is_due(self) -> None:
+        now_ms, wait = self._clock.now_ms, self._wait
+        if self._alarm and now_ms >= self._alarm[0]:
+            self._reset(self._alarm[1])
+        elif self._process and now_ms >= self._timer_ms:
+            self._timer_ms, self._is_ringing = math.inf, True
+            self._process.ring()
+            self._end_wait()
+        elif wait and (
+            now_ms >= wait.until_ms
+            or (wait.kind == b"u" and now_ms >= self._peripherals.next_uart_ms)
+        ):
+            self._end_wait()
+
+    def _end_wait(self) -> None:
+        wait, self._wait = self._wait, None
+        if wait and self._process:
+            self._clock.wake()
+            data = self._peripherals.read_uart(_REPLY_DATA_BYTES) if wait.kind == b"u" else b""
+            self._reply(self._process, wait.serial_number, data)
+
     def _take_input(self, data: bytes) -> None:
-        if self._process is None:
-            return  # Deep sleep.
+        if self._process is None or (self._clock.is_asleep and self._peripherals.sleeps_deaf):
+            return
         if not self.booted.is_set():
             self._held_input += data
             return
         if _CTRL_C in data and self._is_running_code(self._process):
             self._process.interrupt()
+            self._end_wait()
             data = data.rpartition(_CTRL_C)[2]
         self._process.write(data)
 
@@ -125,36 +180,58 @@ class Supervisor:
         self._terminal.write(data if self._in_raw_repl else _BARE_NEWLINE.sub(b"\r\n", data))
 
     def _answer(self, process: Process) -> None:
-        request = process.requests.recv(CHUNK_BYTES)
-        _, kind, value = _REQUEST.unpack_from(request)
+        request, clock = process.requests.recv(CHUNK_BYTES), self._clock
+        serial_number, kind, value = _REQUEST.unpack_from(request)
+        data = request[_REQUEST.size :]
+        answer: int | bytes = 0
+        self._serves_a_tool = self._in_raw_repl
         match kind:
             case b"B":
                 self.booted.set()
             case b"P" | b"E":
-                data = request[_REQUEST.size :] if kind == b"P" else self._erased_block
-                if not self._storage.write(BlockWrite(value, data)):
+                if not self._storage.write(BlockWrite(value, data or self._erased_block)):
                     self._reset(Reset.POWER_ON)
-            case b"C":
-                self._clock_offset_us = value
             case b"W":
-                self._alarm = time.monotonic() + value / 1000, Reset.WATCHDOG
+                self._alarm = clock.now_ms + value, Reset.WATCHDOG
+            case b"T":
+                self._timer_ms = clock.now_ms + value if value >= 0 else math.inf
+                self._is_ringing = False
             case b"R":
-                self._reset(Reset(value))
+                own_cause = Reset(_CAUSES[clock.traits.own_reset_cause])
+                self._reset(Reset.SOFT if value else own_cause)
+            case b"w" | b"u":
+                span_ms = value / 1000 if kind == b"w" else value
+                self._wait = _Wait(serial_number, kind, clock.now_ms + span_ms)
+                if self._is_ringing:
+                    self._end_wait()  # The callback cannot run within a wait.
+                    return
+            case b"s":
+                self._terminal.drop()
+                self._wait = _Wait(serial_number, kind, clock.fall_asleep(value))
             case b"S":
                 self._halt()
-                self._alarm = (time.monotonic() + value / 1000, Reset.DEEP_SLEEP) if value else None
-        if process is self._process:
-            with suppress(ConnectionError):  # A crash, which the end of its output will report.
-                process.requests.send(request[:1])
+                self._terminal.drop()
+                self._peripherals.release_pins()
+                self._alarm = clock.fall_asleep(value or math.inf), Reset.DEEP_SLEEP
+            case _:
+                answer = self._peripherals.answer(kind, value, data)
+        if process is self._process and not self._wait:
+            self._reply(process, serial_number, answer)
             held, self._held_input = self._held_input, b""
             self._take_input(held)
+
+    def _reply(self, process: Process, serial_number: int, answer: int | bytes) -> None:
+        value, data = (len(answer), answer) if isinstance(answer, bytes) else (answer, b"")
+        with suppress(ConnectionError):  # A crash, which the end of its output will report.
+            process.requests.send(_REPLY.pack(serial_number, value, data))
 
     def _halt(self) -> bytes:
         """Stop the interpreter, and return the input that it had not read."""
         if self._process is None:
             return b""
         unread, last_output = self._process.end()
-        self._process = None
+        self._process, self._wait, self._timer_ms = None, None, math.inf
+        self._is_ringing = False
         self._show(last_output)
         return unread
 
@@ -162,17 +239,20 @@ class Supervisor:
         self.booted.clear()
         unread = self._halt()
         self._recent_output = b""
+        self._clock.wake()
         if cause is Reset.SOFT:
             # The serial line, the REPL's mode and the watchdog all outlast a soft reset.
             self._held_input = (_CTRL_A if self._in_raw_repl else b"") + unread
         else:
             self._held_input, self._in_raw_repl, self._alarm = b"", False, None
-        if cause is Reset.POWER_ON:
-            self._clock_offset_us = _CLOCK_AT_POWER_ON_UNIX_S * 10**6 - time.time_ns() // 1000
+            self._peripherals.restart(lost_power=cause is Reset.POWER_ON)
+            self._terminal.drop()
+        if not (cause is Reset.SOFT and self._clock.traits.soft_reset_keeps_cause):
+            self._cause = cause
         self._process = self._start_process(
             {
-                "reset_cause": int(cause),
-                "clock_offset_us": self._clock_offset_us,
+                "reset_cause": int(self._cause),
+                "rtc_memory": self._peripherals.rtc_memory,
                 "run_main": run_main and not self._in_raw_repl,
             }
         )

@@ -7,25 +7,30 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from typing import Self
 
+from qaoi_hil.board.clock import NO_CHIP, BoardClock
 from qaoi_hil.board.interpreter import find_interpreter
+from qaoi_hil.board.peripherals import Peripherals, Wiring
 from qaoi_hil.board.process import Process, ProcessGroup
 from qaoi_hil.board.storage import ERASED, BlockWrite, Storage
-from qaoi_hil.board.supervisor import Supervisor
-from qaoi_hil.board.terminal import Terminal
+from qaoi_hil.board.supervisor import LOOK_AGAIN, STOP, Supervisor
+from qaoi_hil.board.terminal import Terminal, UsbTerminal
+from qaoi_hil.hardware.chip import CHIPS
 from qaoi_offline.base.errors import CheckFailed, InputError
 
 _BLOCK_BYTES = {"littlefs": 4096, "fat": 512}
 _HEAP_RANGE_KB = (32, 2**18)
 _FLASH_RANGE_KB = (64, 2**16)
 _BOOT_TIMEOUT_S = 30
-_OWN_HEAP_BYTES = 12 * 1024  # Taken by on_board/, which a real board has in its firmware.
+_OWN_HEAP_BYTES = 19 * 1024  # Taken by on_board/, which a real board has in its firmware.
 
 
 class VirtualBoard:
     """A MicroPython board on the serial port `port`, powered while the `with` block lasts.
 
     `image` is the flash of an earlier board, and sets the size. `epoch_year` is the year that
-    `time.time()` counts from: 1970 as on an RP2040, or 2000 as on an ESP32 or STM32.
+    `time.time()` counts from: 1970 as on an RP2040, or 2000 as on an ESP32 or STM32. With `chip`,
+    the board calls itself an "esp32" or "rp2", and has that chip's epoch, clocks and resets.
+    With `own_usb`, its port vanishes for a moment at each sleep and reset.
     """
 
     port: str
@@ -37,7 +42,11 @@ class VirtualBoard:
         flash_bytes: int = 1408 * 1024,
         image: bytes | None = None,
         epoch_year: int = 1970,
+        chip: str | None = None,
+        own_usb: bool = False,
     ) -> None:
+        if chip not in (None, "esp32", "rp2"):
+            raise InputError(f"chip {chip!r}: choose esp32 or rp2")
         if filesystem not in _BLOCK_BYTES:
             raise InputError(f"filesystem {filesystem!r}: choose {' or '.join(_BLOCK_BYTES)}")
         if epoch_year not in (1970, 2000):
@@ -51,8 +60,12 @@ class VirtualBoard:
             "filesystem": filesystem,
             "block_bytes": self._block_bytes,
             "block_count": len(self._first_image) // self._block_bytes,
-            "epoch_year": epoch_year,
+            "epoch_year": 2000 if chip == "esp32" else epoch_year,
+            "platform": chip,
         }
+        self.clock = BoardClock(CHIPS[chip] if chip else NO_CHIP)
+        self._peripherals = Peripherals(self.clock)
+        self._terminal_kind = UsbTerminal if own_usb else Terminal
         self._failure: Exception | None = None
         self._stopped = threading.Event()
 
@@ -60,7 +73,7 @@ class VirtualBoard:
         with ExitStack() as parts:
             self._group = parts.enter_context(closing(ProcessGroup()))
             self._storage = parts.enter_context(closing(Storage(self._first_image)))
-            self._terminal = parts.enter_context(closing(Terminal()))
+            self._terminal = parts.enter_context(closing(self._terminal_kind()))
             self._power = parts.enter_context(ExitStack())
             self.port = self._terminal.path
             self._power_on()
@@ -78,6 +91,15 @@ class VirtualBoard:
         """Cut the power and restore it. The flash and the port stay; the clock is lost."""
         self._power.close()
         self._power_on()
+
+    def attach(self, wiring: Wiring) -> None:
+        """Connect parts to the pins, the UART and the I2C bus."""
+        self._peripherals.wiring = wiring
+
+    def hurry(self, span_s: float) -> None:
+        """For the next `span_s` of the board's time, skip what it spends waiting or asleep."""
+        self.clock.hurry_until_ms = self.clock.now_ms + span_s * 1000
+        os.write(self._switch_fd, LOOK_AGAIN)
 
     def cut_power_at_write(self, count: int) -> None:
         """Fail half way through the `count`-th block write from now, from 1, then boot again."""
@@ -101,16 +123,16 @@ class VirtualBoard:
 
     def _power_on(self) -> None:
         supervisor = Supervisor(
-            self._start_process, self._terminal, self._storage, self._block_bytes
+            self._start_process, self._terminal, self._storage, self._block_bytes, self._peripherals
         )
-        stop_fd, switch_fd = os.pipe()
-        self._power.callback(os.close, stop_fd)
-        self._power.callback(os.close, switch_fd)
+        control_fd, self._switch_fd = os.pipe()
+        self._power.callback(os.close, control_fd)
+        self._power.callback(os.close, self._switch_fd)
         self._stopped.clear()
-        thread = threading.Thread(target=self._run, args=(supervisor, stop_fd), daemon=True)
+        thread = threading.Thread(target=self._run, args=(supervisor, control_fd), daemon=True)
         thread.start()
         self._power.callback(thread.join)
-        self._power.callback(os.write, switch_fd, b"\0")
+        self._power.callback(os.write, self._switch_fd, STOP)
 
         deadline_s = time.monotonic() + _BOOT_TIMEOUT_S
         while not supervisor.booted.wait(0.05):
@@ -122,9 +144,9 @@ class VirtualBoard:
                     "check that it is MicroPython's unix port"
                 )
 
-    def _run(self, supervisor: Supervisor, stop_fd: int) -> None:
+    def _run(self, supervisor: Supervisor, control_fd: int) -> None:
         try:
-            supervisor.run(stop_fd)
+            supervisor.run(control_fd)
         except Exception as failure:  # For the thread that owns the board to raise.
             self._failure = failure
         self._stopped.set()

@@ -1,25 +1,37 @@
-"""The board's `time` module: the unix port's, on a clock that can be set and has no time zone."""
+"""The board's `time` module, on the supervisor's clocks. It has no time zone."""
 
 import time as _host
-from time import (  # noqa: F401
-    sleep,
-    sleep_ms,
-    sleep_us,
-    ticks_add,
-    ticks_cpu,
-    ticks_diff,
-    ticks_ms,
-    ticks_us,
-)
+from time import ticks_add, ticks_cpu, ticks_diff  # noqa: F401
 
 import host_link
 
 epoch_unix_s = 0
-offset_us = 0
+
+
+def ticks_us() -> int:
+    return host_link.request(host_link.TICKS)
+
+
+def ticks_ms() -> int:
+    return ticks_us() // 1000
+
+
+def sleep_us(span_us: int) -> None:
+    end_us = ticks_us() + span_us
+    while (left_us := end_us - ticks_us()) > 0:
+        host_link.request(host_link.WAIT, left_us)
+
+
+def sleep_ms(span_ms: int) -> None:
+    sleep_us(span_ms * 1000)
+
+
+def sleep(span_s: float) -> None:
+    sleep_us(int(span_s * 10**6))
 
 
 def time_ns() -> int:
-    return _host.time_ns() + offset_us * 1000 - epoch_unix_s * 10**9
+    return host_link.request(host_link.READ_RTC) * 1000 - epoch_unix_s * 10**9
 
 
 def time() -> int:
@@ -40,9 +52,3 @@ def mktime(fields: "tuple[int, ...]") -> int:
     days = year * 365 + year // 4 - year // 100 + year // 400 + (153 * month + 2) // 5 + day
     days_since_1970 = days - 719469
     return ((days_since_1970 * 24 + hour) * 60 + minute) * 60 + second - epoch_unix_s
-
-
-def set_clock(seconds: int) -> None:
-    global offset_us
-    offset_us = (seconds + epoch_unix_s) * 10**6 - _host.time_ns() // 1000
-    host_link.request(host_link.SET_CLOCK, offset_us)

@@ -9,6 +9,10 @@ import board_time
 import host_link
 import vfs
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 _BLOCK_COUNT, _BLOCK_SIZE, _BLOCK_ERASE = 4, 5, 6
 _LONGEST_PROGRAM_BYTES = 512
 
@@ -39,16 +43,27 @@ class _Flash:
         return 0
 
 
-def _mount(flash: _Flash, filesystem: str) -> None:
-    """Mount littlefs as an RP2040 does, or FAT as an STM32 does; format what will not mount."""
+class _AsChip:
+    """Stands for `sys`, whose platform cannot be set."""
+
+    def __init__(self, platform: str) -> None:
+        self.platform = platform
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(sys, name)
+
+
+def _mount(flash: _Flash, filesystem: str, platform: "str | None") -> None:
+    """Mount littlefs as an ESP32 or RP2040 does, or FAT as an STM32; format what will not mount."""
+    options = {"progsize": 256} if platform == "rp2" and filesystem != "fat" else {}
     name, root = ("VfsFat", "/flash") if filesystem == "fat" else ("VfsLfs2", "/")
     kind = getattr(vfs, name)
     vfs.umount("/")
     try:
-        vfs.mount(kind(flash), root)
+        vfs.mount(kind(flash, **options), root)
     except OSError:
-        kind.mkfs(flash)
-        vfs.mount(kind(flash), root)
+        kind.mkfs(flash, **options)
+        vfs.mount(kind(flash, **options), root)
     os.chdir(root)
     sys.path[:] = ["", ".frozen", root.rstrip("/") + "/lib"]
 
@@ -63,29 +78,42 @@ def _run_if_present(script: str) -> None:
     exec(code, __import__("__main__").__dict__)
 
 
+def _play(platform: str) -> None:
+    modules: "Any" = sys.modules
+    modules["sys"] = _AsChip(platform)
+    if platform == "esp32":
+        modules["esp32"] = object()
+    else:
+        del board_machine.RTC.memory
+
+
 def start(
     link_fd: int,
+    bell_fd: int,
     storage_fd: int,
     filesystem: str,
     block_bytes: int,
     block_count: int,
     epoch_year: int,
-    clock_offset_us: int,
+    platform: "str | None",
+    rtc_memory: bytes,
     reset_cause: int,
     run_main: bool,
 ) -> None:
     try:
         host_link.connect(link_fd)
-        _mount(_Flash(storage_fd, block_bytes, block_count), filesystem)
+        _mount(_Flash(storage_fd, block_bytes, block_count), filesystem, platform)
     except Exception as error:
         # A REPL on the host's own files would let `mpremote rm` loose on them.
         print(repr(error))
         sys.exit(1)
     board_time.epoch_unix_s = board_time.mktime((epoch_year, 1, 1, 0, 0, 0))
-    board_time.offset_us = clock_offset_us
-    board_machine.last_reset = reset_cause
+    board_machine.last_reset, board_machine.rtc_memory = reset_cause, rtc_memory
+    board_machine.Timer.bell_fd = bell_fd
     sys.modules.clear()
     sys.modules.update(time=board_time, utime=board_time, machine=board_machine)
+    if platform:
+        _play(platform)
     gc.collect()
     host_link.request(host_link.BOOTED)
     _run_if_present("boot.py")
