@@ -22,6 +22,7 @@ from qaoi_codegen.bundle import Bundle
 from qaoi_hil.faults import Fault
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site import battery
+from qaoi_offline.site.radios import ROCKBLOCK
 
 DAY = 1440
 VALLEY = {
@@ -117,10 +118,10 @@ def charge(folder: Path) -> Rows:
     with zipfile.ZipFile(FORMAT_1) as archive:
         archive.extractall(folder / "old")
     old = Bundle.open(folder / "old")
-    board, idle_a = battery.BOARDS["feathers3"], battery.MODEM_IDLE_A
+    board, idle_a = battery.BOARDS["feathers3"], ROCKBLOCK.idle_a
     # Beyond what deep sleep would take anyway.
     currents_a = {"awake": board.awake - board.deep, "light": board.light - board.deep}
-    currents_a |= {"modem": idle_a, "session": battery.MODEM_SESSION_A - idle_a}
+    currents_a |= {"modem": idle_a, "session": ROCKBLOCK.session_a - idle_a}
     for bundle in (old, qaoi.build(old.policy, folder / "new")):
         verdict = qaoi_hil.run(bundle, slots=10 * 3 * DAY)
         per_attempt = verdict.slots / DAY / verdict.attempts

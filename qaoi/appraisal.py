@@ -5,21 +5,22 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from qaoi_field.airtime import Airtime, airtime
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.progress import stage
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.base.units import format_seconds
 from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
+from qaoi_offline.solver.airtime import Airtime
 from qaoi_offline.solver.baselines import best_baseline, compare, summaries
 from qaoi_offline.solver.battery_life import (
     BatteryEstimate,
     estimate,
     lasting_share,
-    warn_if_the_modem_is_left_out,
+    warn_if_a_part_is_left_out,
 )
 from qaoi_offline.solver.fallback import outlook
 from qaoi_offline.solver.fewer_sends import FewerSends, fewer_sends
+from qaoi_offline.solver.lasting import Lasting
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Policy
 
@@ -35,8 +36,8 @@ def warn_of_budgets(policy: Policy) -> None:
     scenario = policy.scenario
     if battery := estimate(policy):
         battery.warn_if_short(scenario)
-    warn_if_the_modem_is_left_out(scenario)
-    if problem := airtime(scenario, policy.metrics).warning:
+    warn_if_a_part_is_left_out(scenario)
+    if problem := Airtime.of(Lasting.unchanged(policy)).warning:
         log.warning(str(scenario.error("node.sample_every", problem)))
 
 
@@ -61,7 +62,7 @@ class Appraisal:
         return cls(
             policy,
             compare(policy),
-            airtime(scenario, policy.metrics),
+            Airtime.of(Lasting.unchanged(policy)),
             estimate(policy),
             orbit_notes(scenario),
             fewer_sends(policy),

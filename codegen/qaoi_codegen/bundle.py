@@ -1,15 +1,19 @@
 """A built bundle: all that flashing and testing need. Opening one loads no solver."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qaoi_codegen.manifest import MANIFEST, Manifest, damaged, digest
+from qaoi_offline.base.errors import InputError
 
 if TYPE_CHECKING:
+    from qaoi_offline.site.scenario import Scenario
     from qaoi_offline.solver.fallback import Fallback
     from qaoi_offline.solver.policy import Policy
 
@@ -83,10 +87,26 @@ class Bundle:
     def policy(self) -> "Policy":
         """The solver's policy. It owes nothing to the tables, so it can judge them."""
         from qaoi_codegen import archive
+
+        return archive.restore_policy(self.scenario, self._files[POLICY_FILE])
+
+    @cached_property
+    def scenario(self) -> "Scenario":
+        """With the rate that the node has, although this release may reckon a battery otherwise."""
         from qaoi_offline.site.scenario.portable import restore_scenario
 
-        scenario = restore_scenario(self.folder, self._files)
-        return archive.restore_policy(scenario, self._files[POLICY_FILE])
+        plan = self._files[f"{SOURCE_FOLDER}qaoi_plan.py"].decode()
+        built = dict(re.findall(r"^(\w+) = (\w+)", plan, re.MULTILINE))
+        rate = Fraction(int(built["RATE_TOKENS"]), int(built["RATE_SLOTS"]))
+        refill = "steady" if built["STEADY"] == "True" else "random"
+        values: dict[str, Any] = {"energy.rate": float(rate), "energy.refill": refill}
+        if built.get("LOSS_IS_FREE") == "True":
+            values["energy.charge"] = "delivery"
+        try:
+            scenario = restore_scenario(self.folder, self._files)
+        except InputError:  # As when sleep alone now rules out the battery's life.
+            return restore_scenario(self.folder, self._files, values | {"battery.life": None})
+        return scenario if scenario.settings.energy.rate == rate else scenario.with_values(values)
 
     @cached_property
     def fallback(self) -> "Fallback":

@@ -1,10 +1,7 @@
 """What logs hold: messages as their provider reports them, and attempts as a logger does."""
 
-import math
 from dataclasses import dataclass
 from datetime import datetime
-
-CREDIT_BYTES = 50
 
 
 @dataclass(frozen=True)
@@ -31,8 +28,3 @@ class LoggedAttempt:
 
 
 Entry = Delivery | LoggedAttempt
-
-
-def credits_for(message_bytes: int) -> int:
-    """An empty session costs one too."""
-    return max(1, math.ceil(message_bytes / CREDIT_BYTES))

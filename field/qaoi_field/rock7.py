@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from datetime import UTC
 from pathlib import Path
 
-from qaoi_field.delivery import Delivery, credits_for
+from qaoi_field.delivery import Delivery
 from qaoi_offline.base.files import refuse_foreign, write_atomically
+from qaoi_offline.site.radios import ROCKBLOCK
 
 _HEADINGS = (
     "Date Time (UTC),Device,Direction,Payload,Approx Lat/Lng,Payload (Text),Length (Bytes),Credits"
@@ -41,6 +42,15 @@ def write_export(path: Path, deliveries: Iterable[Delivery]) -> None:
         when = f"{time:%d}/{month}/{time:%Y %H:%M:%S}"
         direction = "MT" if each.is_downlink else "MO"
         writer.writerow(
-            (when, each.imei, direction, each.payload.hex(), _MARK, "", size, credits_for(size))
+            (
+                when,
+                each.imei,
+                direction,
+                each.payload.hex(),
+                _MARK,
+                "",
+                size,
+                ROCKBLOCK.credits_for(size),
+            )
         )
     write_atomically(path, f"{_HEADINGS}\n{text.getvalue()}")

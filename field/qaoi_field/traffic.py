@@ -7,10 +7,11 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any, Literal
 
-from qaoi_field.delivery import Delivery, Entry, LoggedAttempt, credits_for
+from qaoi_field.delivery import Delivery, Entry, LoggedAttempt
 from qaoi_field.message import FLAGS, Message, decode
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.radios import ROCKBLOCK
 
 Kind = Literal["qaoi", "foreign", "duplicate", "empty", "downlink", "damaged"]
 KINDS: tuple[Kind, ...] = ("qaoi", "foreign", "duplicate", "empty", "downlink", "damaged")
@@ -36,7 +37,7 @@ class Received:
     @property
     def credits(self) -> int:
         billed = self.delivery.credits
-        return credits_for(len(self.delivery.payload)) if billed is None else billed
+        return ROCKBLOCK.credits_for(len(self.delivery.payload)) if billed is None else billed
 
     @property
     def has_true_time(self) -> bool:

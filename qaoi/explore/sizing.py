@@ -13,12 +13,13 @@ from fractions import Fraction
 from itertools import groupby
 
 from qaoi.explore.rates import candidate_rates, rate_text
-from qaoi_field.airtime import airtime
 from qaoi_offline.base.errors import QaoiError, Unbounded, log
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.airtime import Airtime
 from qaoi_offline.solver.baselines import BASELINES, baseline
 from qaoi_offline.solver.battery_life import BatteryEstimate, lasting_share
+from qaoi_offline.solver.lasting import Lasting
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.processes import build_model
@@ -187,7 +188,7 @@ class _Search:
             metrics.tx_rate,
             metrics.cap_mass,
             metrics.tx_rate / metrics.delivery_rate if pays_by_delivery else 1,
-            airtime(scenario, metrics).credits_per_month,
+            Airtime.of(Lasting.unchanged(policy)).credits_per_month,
             lasting_share(policy),
         )
 

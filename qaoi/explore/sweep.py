@@ -115,9 +115,10 @@ class Sweep:
 
 
 def solve_point(scenario: Scenario) -> Result:
-    from qaoi_field.airtime import airtime
+    from qaoi_offline.solver.airtime import Airtime
     from qaoi_offline.solver.baselines import best_baseline, compare
     from qaoi_offline.solver.battery_life import estimate
+    from qaoi_offline.solver.lasting import Lasting
     from qaoi_offline.solver.metrics import PERCENTILES
     from qaoi_offline.solver.policy import evaluate
     from qaoi_offline.solver.solve import solve
@@ -135,7 +136,7 @@ def solve_point(scenario: Scenario) -> Result:
         "messages_per_day": metrics.tx_rate * timeline.slots_per_day,
         **{BASELINE_COLUMNS[name]: each and each.qaoi for name, each in baselines.items()},
         "best_baseline": best[0] if (best := best_baseline(baselines)) else None,
-        "credits_per_month": airtime(scenario, metrics).credits_per_month,
+        "credits_per_month": Airtime.of(Lasting.unchanged(policy)).credits_per_month,
         "battery_days": battery and battery.summary()["life_days"],
         "error": None,
     }

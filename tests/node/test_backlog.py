@@ -11,7 +11,6 @@ import pytest
 
 import qaoi
 import qaoi_node
-from qaoi_field.airtime import airtime
 from qaoi_hil.board import NoInterpreter, find_interpreter
 from support import REFERENCE
 
@@ -298,9 +297,10 @@ def test_the_estimate_fits_as_many_readings_as_the_node_packs(run, size, credits
         print(log.encode(0, 1, START_S + 400 * HOUR_S, bytes({size})))
     """)
     node = {"sample_every": "1h", "credits": credits, "reading_bytes": size, "backlog": 400}
-    policy = qaoi.solve(qaoi.load(REFERENCE / "geo-average.toml", {"node": node}))
-    estimate = airtime(policy.scenario, policy.metrics)
-    assert estimate.readings_per_message == len(qaoi.decode(message).backlog)
+    scenario = qaoi.load(REFERENCE / "geo-average.toml", {"node": node})
+    sizes = scenario.settings.node.message_sizes(scenario.timeline.slot_s)
+    assert sizes.readings_that_fit == len(qaoi.decode(message).backlog)
+    assert 0 <= sizes.size_bytes(sizes.readings_that_fit) - len(message) <= 1
 
 
 def test_failed_samples_do_not_fill_the_flash_behind_a_waiting_reading(run):

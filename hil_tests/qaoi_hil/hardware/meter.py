@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from qaoi_offline.site import battery as figures
 from qaoi_offline.site.battery import Battery
-from qaoi_offline.site.radios import RADIOS
 from qaoi_offline.site.scenario import Scenario
 
 
@@ -34,17 +33,15 @@ class Meter:
         """Between attempts, self-discharge included; and within them."""
         node, given = scenario.settings.node, scenario.settings.battery
         assert given
-        at_rest_a = figures.MODEM_ASLEEP_A
-        if node.modem_never_sleeps:
-            at_rest_a = figures.MODEM_IDLE_A
+        radio, at_rest_a = node.radio_kind, node.modem_at_rest_a
         currents_a = dict.fromkeys(("light", "deep"), battery.sleep_current_a)
         currents_a["awake"] = battery.awake_current_a
         currents_a[node.sleep] = battery.sleep_current_a
         if node.sleep == "deep" and given.board:
-            light_a = figures.BOARDS[given.board].light + at_rest_a
+            light_a = figures.BOARDS[given.board].light + at_rest_a + battery.rtc_a
             currents_a["light"] = max(light_a, battery.sleep_current_a)
-        currents_a["modem"] = figures.MODEM_IDLE_A
-        currents_a["session"] = figures.MODEM_SESSION_A - figures.MODEM_IDLE_A
+        currents_a["modem"] = radio.idle_a
+        currents_a["session"] = radio.session_a - radio.idle_a
 
         resting = {state: self.resting_s[state] * each for state, each in currents_a.items()}
         # The emulated sensor draws nothing, so a sample costs what the scenario says.
@@ -52,11 +49,11 @@ class Meter:
         is_always_awake = node.sleep == "awake"
         resting["awake"] = max(resting["awake"], samples_as + resting["awake"] * is_always_awake)
         resting_as = sum(resting.values()) + battery.daily_charge(0).self_discharge * self.days
-        if RADIOS[node.radio].driver is None:
+        if radio.driver is None:
             return resting_as, self.attempts * battery.attempt_charge_as
         # A measured attempt_charge stands for one nominal session, and scales the currents.
-        nominal_a = figures.MODEM_SESSION_A + battery.awake_current_a - at_rest_a
-        scale = battery.attempt_charge_as / (figures.SESSION_S * nominal_a)
+        nominal_a = radio.session_a + battery.awake_current_a - at_rest_a
+        scale = battery.attempt_charge_as / (radio.session_s * nominal_a)
         return resting_as, scale * sum(
             self.sending_s[state] * each for state, each in currents_a.items()
         )

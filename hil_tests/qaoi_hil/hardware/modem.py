@@ -11,13 +11,14 @@ from datetime import UTC, datetime
 from random import Random
 from typing import Protocol
 
+from qaoi_offline.site.radios import ROCKBLOCK
+
 # The vendor gives about 10 s for a start, and 5 to 20 s for a session.
 _START_RANGE_MS, _SEARCH_RANGE_MS = (6_000, 11_000), (0, 3_000)
 _SESSION_RANGE_MS = (5_000, 20_000)
 _LEAST_OFF_MS = 2_000
 _REPLY_MS, _SIGNAL_MS = 20, 2_000
 _BINARY_TIMEOUT_MS = 60_000
-_LONGEST_MESSAGE = 340
 _NOISY_REPLY_CHANCE = 0.15
 
 _ERA_2_MS, _ERA_3_MS = 1_399_818_235_000, 1_739_556_857_000
@@ -174,7 +175,7 @@ class Modem:
     def _await_message(self, size: int) -> None:
         if not self._settings >= {b"AT&K0", b"AT&D0"}:
             self._air.complain("sent data on three wires without AT&K0 and AT&D0")
-        if not 1 <= size <= _LONGEST_MESSAGE:
+        if not 1 <= size <= ROCKBLOCK.longest_message_bytes:
             self._say(b"3", b"OK")
             return
         self._awaited_bytes = size + 2

@@ -1,11 +1,12 @@
 """Follows each reading on the timer, until it arrives with its right time or may be dropped."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
-from qaoi_field.airtime import LONGEST_GROUP_HEAD_BYTES, allowed_bytes, longest_kept_bytes
 from qaoi_field.message import Message, Reading
 from qaoi_hil.judging.attempt import Attempt, Complain, Facts
 from qaoi_hil.world.draws import Environment
+from qaoi_offline.site.messages import LONGEST_GROUP_HEAD_BYTES
 from qaoi_offline.site.scenario.node import NodeSettings
 
 _GUESS_DRIFT = 0.1
@@ -23,6 +24,7 @@ class _Sample:
 class ReadingJudge:
     def __init__(self, node: NodeSettings, env: Environment, complain: Complain) -> None:
         self._node, self._env, self._complain = node, env, complain
+        self._sizes = node.message_sizes(Fraction(env.slot_ms, 1000))
         self._step_ms = (node.sample_every or 0) * env.slot_ms
         self._waiting: list[_Sample] = []
         self._arrived: dict[bytes, list[_Sample]] = {}
@@ -57,7 +59,7 @@ class ReadingJudge:
 
     def sampled(self, reading: bytes, report: Facts, now_ms: float) -> None:
         self.taken += 1
-        if len(reading) > longest_kept_bytes(self._node.credits):
+        if len(reading) > self._sizes.longest_kept_bytes:
             self.dropped += 1
         else:
             self._waiting.append(_Sample(self.taken, reading, report, now_ms))
@@ -73,7 +75,7 @@ class ReadingJudge:
             self._waiting[-1].may_be_lost = True
 
     def received(self, message: Message, size_bytes: int, now_ms: float) -> None:
-        room_bytes = allowed_bytes(self._node.credits)
+        room_bytes = self._sizes.allowed_bytes
         self._has_new = True
         for reading in message.backlog:
             self._place(reading, now_ms)

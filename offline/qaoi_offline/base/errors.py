@@ -1,8 +1,23 @@
 """The failures that users see as one message, and the log that carries warnings."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 log = logging.getLogger("qaoi")
+_is_muted = ContextVar("is_muted", default=False)
+log.addFilter(lambda _: not _is_muted.get())
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop this thread's warnings, for work on a scenario that the user did not write."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
 
 
 class QaoiError(Exception):

@@ -5,6 +5,7 @@ import re
 from fractions import Fraction
 
 WEEK_S, YEAR_S = 7 * 86400, 36525 * 864
+MONTH_DAYS = 365.25 / 12
 _UNIT_NAMES = {
     Fraction(1, 1000): ("ms",),
     Fraction(1): ("s", "sec", "secs", "second", "seconds"),
@@ -82,6 +83,16 @@ def parse_per_second(text: str) -> Fraction:
             f'{text!r} is not a rate; write tokens per slot (0.1) or per time ("8/day")'
         )
     return Fraction(count) / span_s
+
+
+def parse_credits_per_second(text: str) -> Fraction | None:
+    """In text such as "100 credits/month"; None if it does not count credits."""
+    if "credit" not in text.lower():
+        return None
+    try:
+        return parse_per_second(re.sub(r"credits?\s*(/|per\b|an?\b)", "/", text.lower()[:100]))
+    except ValueError:
+        raise ValueError(f'{text!r} is not a budget; write it as "100 credits/month"') from None
 
 
 def format_seconds(seconds: float) -> str:

@@ -1,7 +1,7 @@
-"""Where a battery's charge goes, and how long it lasts. docs/budgets.md cites the defaults.
+"""Where a battery's charge goes, and how long it lasts.
 
-Currents are in amperes and charges in ampere-seconds, all as seen at the battery, which is never
-recharged. The scenario's own checks use this module, so it imports none of them.
+docs/reference/budgets.md cites the defaults. Currents are in amperes and charges in
+ampere-seconds, all as seen at the battery, which is never recharged.
 """
 
 import math
@@ -30,8 +30,10 @@ BOARDS = {
     "esp32-devkit": BoardCurrents(awake=32.7e-3, light=8.7e-3, deep=7.6e-3),
 }
 UNNAMED_BOARD_AWAKE_A = 30e-3
-MODEM_ASLEEP_A, MODEM_IDLE_A, MODEM_SESSION_A = 0.2e-3, 45e-3, 150e-3
-SESSION_S = 20
+RTC_A = {"ds3231": 110e-6}
+"""By `node.rtc`."""
+# A node listens for the time after a reset, and after a planned attempt that found no network.
+LISTENS_PER_ATTEMPT = 0.1
 # How long the board is awake for one reading. A deep sleep ends in a boot.
 SAMPLE_S = {"awake": 0, "light": 1, "deep": 3}
 
@@ -40,7 +42,9 @@ class DailyCharge(NamedTuple):
     """Ampere-seconds a day, by use."""
 
     sleep: float
+    rtc: float
     attempts: float
+    listening: float
     samples: float
     self_discharge: float
 
@@ -59,11 +63,15 @@ class Battery:
     self_discharge: float
     """The share of the whole capacity that is lost in a year."""
     sleep_current_a: float
-    """Board and modem, between attempts."""
+    """Every part, between attempts."""
+    rtc_a: float
+    """The part of that which a clock chip draws; 0 where the whole was measured."""
     awake_current_a: float
     """The board awake, with the modem at rest."""
     attempt_charge_as: float
     """Board and modem, from waking to sleep, the fresh reading included."""
+    listening_as_per_attempt: float
+    """For the network's time, on average."""
     sample_charge_as: float
     samples_per_day: float
     """On the timer alone."""
@@ -78,12 +86,14 @@ class Battery:
         if self.wanted_life_days is None:
             return None
         spare_as = self.usable_as / self.wanted_life_days - self.daily_charge(0).total
-        return spare_as / self.attempt_charge_as
+        return spare_as / (self.attempt_charge_as + self.listening_as_per_attempt)
 
     def daily_charge(self, attempts_per_day: float) -> DailyCharge:
         return DailyCharge(
-            sleep=self.sleep_current_a * DAY_S,
+            sleep=(self.sleep_current_a - self.rtc_a) * DAY_S,
+            rtc=self.rtc_a * DAY_S,
             attempts=self.attempt_charge_as * attempts_per_day,
+            listening=self.listening_as_per_attempt * attempts_per_day,
             samples=self.sample_charge_as * self.samples_per_day,
             self_discharge=self.self_discharge * self.capacity_as / YEAR_DAYS,
         )

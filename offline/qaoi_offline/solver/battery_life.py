@@ -8,7 +8,7 @@ from qaoi_offline.base.errors import log
 from qaoi_offline.site.battery import (
     AS_PER_MAH,
     DAY_S,
-    MODEM_IDLE_A,
+    RTC_A,
     Battery,
     DailyCharge,
     format_capacity,
@@ -119,15 +119,23 @@ def lasting_share(policy: Policy) -> float:
     return min(1.0, energy.mean_income(policy.model.period) / spent) if spent else 1.0
 
 
-def warn_if_the_modem_is_left_out(scenario: Scenario) -> None:
-    """Of a sleep current that only a sleeping modem allows, on a node that cannot switch it."""
-    battery = scenario.battery
-    # Half, since a measured idle current may well lie under the maker's figure.
-    is_low = battery is not None and battery.sleep_current_a < MODEM_IDLE_A / 2
-    if is_low and scenario.settings.node.modem_never_sleeps:
+def warn_if_a_part_is_left_out(scenario: Scenario) -> None:
+    """Of a measured sleep current that is too low to hold every part that [node] declares."""
+    if (battery := scenario.battery) is None:
+        return
+    node = scenario.settings.node
+    # Half, since a measured current may well lie under the maker's figure.
+    if node.modem_never_sleeps and battery.sleep_current_a < node.radio_kind.idle_a / 2:
         problem = (
-            f"without it the modem never sleeps and takes about {format_current(MODEM_IDLE_A)}, "
-            "far more than the [battery] table allows for, so the life will be far shorter; "
-            "wire the modem's OnOff, and set this key to that pin"
+            "without it the modem never sleeps and takes about "
+            f"{format_current(node.radio_kind.idle_a)}, far more than the [battery] table allows "
+            "for, so the life will be far shorter; wire the modem's OnOff, and set this key to "
+            "that pin"
         )
         log.warning(str(scenario.error("node.modem_sleep_pin", problem)))
+    if node.rtc and battery.sleep_current_a < RTC_A[node.rtc]:
+        problem = (
+            f"it stands for every part, and the {node.rtc.upper()} alone may take "
+            f"{format_current(RTC_A[node.rtc])}; measure it with the clock wired, or add that"
+        )
+        log.warning(str(scenario.error("battery.sleep_current", problem)))

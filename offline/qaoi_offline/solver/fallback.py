@@ -66,9 +66,17 @@ def fallback_for(policy: Policy) -> Fallback:
     # Two figures are enough, and let the sites of a fleet share a solve.
     success = float(f"{max(1 - model.mean_loss, _LEAST_SUCCESS):.2g}")
     deliveries = float(energy.rate) * (1 if energy.loss_is_free else success)
-    rhythm, aims = aims_of(policy.scenario, deliveries)
-    gaps = np.diff(aims, prepend=aims[-1] - rhythm.positions)
-    mean_gap = rhythm.positions / len(aims)
+    rhythm, cycle, by_season = aims_of(policy.scenario, deliveries)
+    repeats = rhythm.positions // cycle // len(by_season)
+    blocks = [np.tile(_aimed_at(aims, cycle, model, success), (repeats, 1)) for aims in by_season]
+    return Fallback(rhythm, np.concatenate(blocks))
+
+
+def _aimed_at(aims: Ints, cycle: int, model: Model, success: float) -> Ints:
+    """Thresholds by position in a cycle of so many slots, and by tokens - 1."""
+    energy = model.energy
+    gaps = np.diff(aims, prepend=aims[-1] - cycle)
+    mean_gap = cycle / len(aims)
     spacing = min(spacing_slots(model), int(mean_gap))
     period = min(round(mean_gap / spacing), _MODEL_PERIOD_SLOTS)
 
@@ -83,18 +91,18 @@ def fallback_for(policy: Policy) -> Fallback:
     periods, tries = np.divmod(by_lead[leads, tokens] + leads, period)
     periods = np.rint(periods * max(rate / scaled_rate, 1.0)).astype(np.int64)
 
-    thresholds = np.zeros((rhythm.positions, energy.bucket), np.int64)
+    thresholds = np.zeros((cycle, energy.bucket), np.int64)
     for index, (aim, gap) in enumerate(zip(aims, gaps, strict=True)):
         rounds, earlier = np.divmod(index - periods, len(aims))
-        since_earlier = aim - aims[earlier] - rounds * rhythm.positions
+        since_earlier = aim - aims[earlier] - rounds * cycle
         ages = np.maximum(since_earlier + (tries - leads) * spacing, 1)
         # A try that is free may also use the slots between, and so catch a satellite as it rises.
         for sooner in range(spacing if energy.loss_is_free else 1):
             ahead = leads * spacing + sooner + 1
             fits = ahead <= gap
-            thresholds[(aim - ahead[fits]) % rhythm.positions, tokens[fits]] = ages[fits]
+            thresholds[(aim - ahead[fits]) % cycle, tokens[fits]] = ages[fits]
     thresholds[:, bucket:] = thresholds[:, bucket - 1 : bucket]
-    return Fallback(rhythm, thresholds)
+    return thresholds
 
 
 def spacing_slots(model: Model) -> int:

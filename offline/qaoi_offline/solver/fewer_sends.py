@@ -28,7 +28,7 @@ def fewer_sends(policy: Policy) -> FewerSends | None:
     It costs a rough solve or two. With a tolerance the solver has already saved what it may.
     """
     asked, metrics = policy.scenario.settings.policy, policy.metrics
-    if asked.tolerance or asked.objective != "qaoi":
+    if asked.tolerance or asked.tolerance_slots or asked.objective != "qaoi":
         return None
     if metrics.delivery_rate < _LEAST_DELIVERIES_PER_QUERY * metrics.query_rate:
         return None

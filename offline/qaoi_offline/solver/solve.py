@@ -1,5 +1,7 @@
 """Scenario -> optimal policy, by the solver for the model's kind."""
 
+from dataclasses import replace
+
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
@@ -13,6 +15,7 @@ from qaoi_offline.solver.stationary import solve as stationary
 from qaoi_offline.solver.stationary.model import StationaryModel
 
 METHODS = ("structured", "textbook")
+_ROUGH = 0.01
 
 
 def solve(scenario: Scenario, method: str = "structured", model: Model | None = None) -> Policy:
@@ -23,6 +26,9 @@ def solve(scenario: Scenario, method: str = "structured", model: Model | None = 
         raise InputError(f"method {method!r} is unknown; use one of {', '.join(METHODS)}")
     with stage("Solving"):
         model = model or build_model(scenario)
+        if scenario.settings.policy.tolerance_slots:
+            policy = solve(_with_tolerance_as_a_share(scenario, model), method, model)
+            return replace(policy, scenario=scenario).knowing(policy.metrics)
         if isinstance(model, CalendarModel):
             return calendar.solve(scenario, model, method)
         return stationary.solve(scenario, _stationary(model), method)
@@ -47,6 +53,14 @@ def rule_of_thumb(scenario: Scenario, model: Model, name: str) -> Policy:
     if isinstance(model, CalendarModel):
         return calendar.baseline(scenario, model, name)
     return stationary_baselines.baseline(scenario, _stationary(model), name)
+
+
+def _with_tolerance_as_a_share(scenario: Scenario, model: Model) -> Scenario:
+    """Of an age that is no less than the optimum, so the share gives up no more than the time."""
+    asked = scenario.settings.policy
+    rough = solve_for_comparison(scenario.with_tolerance(_ROUGH), model).metrics
+    age_slots = rough.qaoi if asked.objective == "qaoi" else rough.aoi
+    return scenario.with_tolerance(asked.tolerance_slots / age_slots)
 
 
 def _stationary(model: Model) -> StationaryModel:

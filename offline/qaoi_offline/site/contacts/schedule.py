@@ -1,13 +1,15 @@
 """The `schedule` queries: times on a wall clock."""
 
 import math
+from collections.abc import Iterator
 from datetime import UTC, datetime, time, timedelta
 from fractions import Fraction
 
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats
-from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.base.errors import log
+from qaoi_offline.base.timeline import Timeline, iso_utc
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.calendar import ScheduleQueries
 
@@ -21,26 +23,36 @@ def schedule_probabilities(scenario: Scenario) -> Floats:
     queries, timeline = scenario.settings.queries, scenario.timeline
     assert isinstance(queries, ScheduleQueries)
     probabilities = np.zeros(timeline.slots + 1)
-    # A span may reach in from the day before, and slot T lies beyond the horizon's end.
-    first_day = timeline.start.astimezone(queries.timezone).date() - timedelta(days=1)
-    last_day = timeline.time_of(timeline.slots + 1).astimezone(queries.timezone).date()
-    for later in range((last_day - first_day).days + 1):
-        midnight = datetime.combine(first_day + timedelta(days=later), time(), queries.timezone)
-        if midnight.weekday() not in queries.days:
-            continue
-        for span in dict.fromkeys(queries.times):
-            start, end = (
-                timeline.slots_until((midnight + on_the_clock).astimezone(UTC))
-                for on_the_clock in (span.start, span.end)
-            )
-            _add_query(probabilities, start, end)
+    # A read that two schedules list is one query.
+    spans = (span for schedule in queries.schedules for span in _spans(schedule, timeline))
+    for start, end in dict.fromkeys(spans):
+        _add_query(probabilities, start, end)
+    if len({"timezone" in each.model_fields_set for each in queries.schedules}) > 1:
+        problem = "only some of the schedules have one, and the others are in UTC; give it in each"
+        log.warning(str(scenario.error("queries.timezone", problem)))
     if not probabilities[1:].any():
         raise scenario.error(
             "queries.times",
             f"no query falls after {iso_utc(timeline.start)} and up to {iso_utc(timeline.end)}; "
-            "check times and days, or lengthen clock.horizon",
+            "check times, days and months, or lengthen clock.horizon",
         )
     return np.minimum(probabilities, 1)
+
+
+def _spans(schedule: ScheduleQueries, timeline: Timeline) -> Iterator[tuple[Fraction, Fraction]]:
+    """The start and the end of each query's span, in slots."""
+    zone = schedule.timezone
+    # A span may reach in from the day before, and slot T lies beyond the horizon's end.
+    first_day = timeline.start.astimezone(zone).date() - timedelta(days=1)
+    last_day = timeline.time_of(timeline.slots + 1).astimezone(zone).date()
+    for later in range((last_day - first_day).days + 1):
+        midnight = datetime.combine(first_day + timedelta(days=later), time(), zone)
+        if midnight.weekday() in schedule.days and midnight.month in schedule.months:
+            for span in schedule.times:
+                yield (
+                    timeline.slots_until((midnight + span.start).astimezone(UTC)),
+                    timeline.slots_until((midnight + span.end).astimezone(UTC)),
+                )
 
 
 def _add_query(probabilities: Floats, start: Fraction, end: Fraction) -> None:

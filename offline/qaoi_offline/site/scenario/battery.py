@@ -12,24 +12,21 @@ from pydantic import AfterValidator, PlainValidator, model_validator
 from qaoi_offline.site.battery import (
     BOARDS,
     DAY_S,
-    MODEM_ASLEEP_A,
-    MODEM_IDLE_A,
-    MODEM_SESSION_A,
+    LISTENS_PER_ATTEMPT,
+    RTC_A,
     SAMPLE_S,
-    SESSION_S,
     UNNAMED_BOARD_AWAKE_A,
     Battery,
     format_capacity,
     format_current,
     format_days,
 )
+from qaoi_offline.site.scenario.energy import simple_fraction_below
 from qaoi_offline.site.scenario.fields import Seconds, Section, to_probability
 from qaoi_offline.site.scenario.node import NodeSettings
 
 # Enough to ride out a run of losses. More gains little, and tables grow with the bucket.
 DEFAULT_BUCKET = 8
-# A rate is lowered by up to this share to a simple fraction, since a model repeats with it.
-_ROUNDING = 0.005
 # Where losses keep their token, this share of the attempts is planned. The rest is for bad luck.
 _PLANNED_SHARE = 0.9
 # Stands for a loss that the table does not bound: the poorest site in published logs.
@@ -143,14 +140,18 @@ class BatterySettings(Section):
         def either(figure: float | None, default: float) -> float:
             return default if figure is None else figure
 
-        modem_a = MODEM_IDLE_A if node.modem_never_sleeps else MODEM_ASLEEP_A
+        radio, rtc_a = node.radio_kind, RTC_A[node.rtc] if node.rtc else 0.0
+        parts_a = node.modem_at_rest_a + rtc_a
         board = BOARDS[self.board] if self.board else None
         board_awake_a = board.awake if board else UNNAMED_BOARD_AWAKE_A
-        awake_a = either(self.awake_current, board_awake_a + modem_a)
+        awake_a = either(self.awake_current, board_awake_a + parts_a)
         # The table insists on a board or a sleep current.
         never_sleeps = board is None or node.sleep == "awake"
-        sleep_a = awake_a if never_sleeps else getattr(board, node.sleep) + modem_a
-        session_as = SESSION_S * (MODEM_SESSION_A + either(self.awake_current, board_awake_a))
+        sleep_a = awake_a if never_sleeps else getattr(board, node.sleep) + parts_a
+        is_measured = self.sleep_current is not None or (never_sleeps and self.awake_current)
+        beside_the_modem_a = either(self.awake_current, board_awake_a)
+        session_as = radio.session_s * (radio.session_a + beside_the_modem_a)
+        listen_as = radio.listen_s * (radio.idle_a + beside_the_modem_a)
         sample_slots = node.sample_every
         return Battery(
             capacity_as=self.capacity,
@@ -158,8 +159,10 @@ class BatterySettings(Section):
             wanted_life_days=float(self.life / DAY_S) if self.life else None,
             self_discharge=self.self_discharge,
             sleep_current_a=either(self.sleep_current, sleep_a),
+            rtc_a=0.0 if is_measured else rtc_a,
             awake_current_a=awake_a,
             attempt_charge_as=either(self.attempt_charge, session_as + (self.sample_charge or 0)),
+            listening_as_per_attempt=LISTENS_PER_ATTEMPT * listen_as,
             sample_charge_as=either(self.sample_charge, awake_a * SAMPLE_S[node.sleep]),
             samples_per_day=float(DAY_S / (sample_slots * slot_s)) if sample_slots else 0.0,
         )
@@ -184,12 +187,12 @@ class BatterySettings(Section):
         if self.sleep_current is None and self.board:
             currents = BOARDS[self.board]
             if node.modem_never_sleeps:
-                idle = format_current(MODEM_IDLE_A)
+                idle = format_current(node.radio_kind.idle_a)
                 remedies.append(f"wire node.modem_sleep_pin, since the modem idles at {idle}")
             best = "deep" if currents.deep < currents.light else "light"
             if getattr(currents, best) < getattr(currents, node.sleep):
                 remedies.append(f'set node.sleep = "{best}"')
-        left_a = (battery.usable_as / days - resting.total + resting.sleep) / DAY_S
+        left_a = (battery.usable_as / days - resting.total) / DAY_S + battery.sleep_current_a
         if left_a > 0:
             remedies.append(f"bring sleep_current well under {format_current(left_a)}")
         if resting.samples > resting.total / 10:
@@ -213,7 +216,7 @@ def energy_on_battery(
     per_day = battery.attempts_per_day
     if table.get("charge") == "delivery":
         per_day *= _PLANNED_SHARE * (1 - _worst_loss(losses))
-    rate = _simple_fraction_below(min(1.0, per_day * float(slot_s) / DAY_S))
+    rate = simple_fraction_below(min(1.0, per_day * float(slot_s) / DAY_S))
     return {"refill": "steady", **table, "rate": float(rate)}
 
 
@@ -226,10 +229,3 @@ def _worst_loss(losses: Any) -> float:
         # A curve by elevation that reaches 1 passes through every loss below it.
         stated = [loss if loss < 1 else _UNKNOWN_LOSS for _, loss in stated]
     return max((float(loss) for loss in stated if loss < 1), default=0.0)
-
-
-def _simple_fraction_below(rate: float) -> Fraction:
-    tokens = 1
-    while tokens / (slots := math.ceil(tokens / rate)) < rate * (1 - _ROUNDING):
-        tokens += 1
-    return Fraction(tokens, slots)

@@ -28,7 +28,15 @@ from qaoi_offline.site.scenario.fields import (
     to_file,
     to_probability,
 )
-from qaoi_offline.site.scenario.wall_clock import EVERY_DAY, Days, TimeOfDay, Zone, listed
+from qaoi_offline.site.scenario.wall_clock import (
+    EVERY_DAY,
+    EVERY_MONTH,
+    Days,
+    Months,
+    TimeOfDay,
+    Zone,
+    listed,
+)
 
 EARTH_RADIUS_KM = 6378.135
 MAX_SATELLITES = 50_000
@@ -253,3 +261,21 @@ class ScheduleQueries(Section):
     times: Annotated[list[TimeOfDay], Field(min_length=1, max_length=1440), BeforeValidator(listed)]
     timezone: Zone = UTC
     days: Days = EVERY_DAY
+    months: Months = EVERY_MONTH
+    _others: tuple["ScheduleQueries", ...] = ()
+
+    @classmethod
+    def joined(cls, schedules: list["ScheduleQueries"]) -> "ScheduleQueries":
+        """The first stands for all, so times are shown in its zone."""
+        first = schedules[0].model_copy()
+        first._others = tuple(schedules[1:])
+        return first
+
+    @property
+    def schedules(self) -> tuple["ScheduleQueries", ...]:
+        """Each table of the scenario. Read `times`, `days` and `months` from these."""
+        return self, *self._others
+
+    @property
+    def has_seasons(self) -> bool:
+        return any(each.months != EVERY_MONTH for each in self.schedules)

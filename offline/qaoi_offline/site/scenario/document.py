@@ -65,17 +65,26 @@ def parse_value(text: str) -> Any:
 
 
 def _set(document: dict[str, Any], key: str, value: Any, path: Path) -> None:
-    *parents, last = key.split(".")
-    table = document
-    for name in parents:
+    *parents, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    table: Any = document
+    names = iter(parents)
+    for name in names:
         table = table.get(name, {}) if value is None else table.setdefault(name, {})
+        if isinstance(table, list) and table and isinstance(table[0], dict):
+            numbers = list(map(str, range(len(table))))
+            if (number := next(names, None)) not in numbers:
+                raise InputError(
+                    f"{path}: {key}: there are several [[{name}]] tables; number one from 0 to "
+                    f"{numbers[-1]}, as in {name}[0].{last}"
+                )
+            table = table[int(number)]
         if not isinstance(table, dict):
             raise InputError(f"{path}: {key}: {name} is not a table; check the key")
     if value is not None:
         table[last] = _as_in_toml(value)
     elif last in table:
         del table[last]
-    elif key not in (keys := known_keys(Settings)):
+    elif re.sub(r"\[\d+\]|\.\d+", "", key) not in (keys := known_keys(Settings)):
         # A misspelt removal would otherwise leave the real key in force, unnoticed.
         (nearest,) = difflib.get_close_matches(key, keys, n=1, cutoff=0)
         raise InputError(f"{path}: {key}: unknown key; did you mean {nearest!r}?")

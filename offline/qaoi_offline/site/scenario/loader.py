@@ -13,12 +13,14 @@ from pydantic import ValidationError
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.files import InputFile
 from qaoi_offline.base.timeline import Timeline
+from qaoi_offline.base.units import MONTH_DAYS
 from qaoi_offline.site.battery import Battery
 from qaoi_offline.site.scenario.document import read_document, with_keys_set
+from qaoi_offline.site.scenario.energy import credits_per_second
 from qaoi_offline.site.scenario.fields import Context
 from qaoi_offline.site.scenario.messages import explain
 from qaoi_offline.site.scenario.refill_cycle import with_short_refill_cycle
-from qaoi_offline.site.scenario.schema import UNIX_EPOCH, ClockSettings, Settings
+from qaoi_offline.site.scenario.schema import UNIX_EPOCH, ClockSettings, PolicySettings, Settings
 from qaoi_offline.site.scenario.stationary import PeriodicQueries
 
 DEFAULT_HORIZON_S = 7 * 86400
@@ -39,6 +41,12 @@ class Scenario:
     @property
     def is_calendar(self) -> bool:
         return self.settings.is_calendar
+
+    @property
+    def credits_per_month(self) -> float | None:
+        """The budget, where `energy.rate` counts credits."""
+        budget = credits_per_second(self.document.get("energy", {}))
+        return None if budget is None else float(budget * 86400) * MONTH_DAYS
 
     @property
     def starts_now(self) -> bool:
@@ -74,6 +82,12 @@ class Scenario:
     def with_values(self, values: Mapping[str, Any]) -> "Scenario":
         """A copy with dotted keys set, as in {"energy.rate": "4/day"}. None removes a key."""
         return from_document(self.document, self.path, values, self.files)
+
+    def with_tolerance(self, share: float) -> "Scenario":
+        """For a solver. Unlike a user's, the share may pass 1, and `with_values` forgets it."""
+        asked: dict[str, Any] = dict(self.settings.policy) | {"tolerance": share}
+        policy = PolicySettings.model_construct(**asked)
+        return replace(self, settings=self.settings.model_copy(update={"policy": policy}))
 
     def error(self, key: str, problem: str) -> InputError:
         return InputError(f"{self.path}: {key}: {problem}")

@@ -1,14 +1,15 @@
 """The [node] table: what the board is wired to, how it sleeps, and when it samples."""
 
 import re
+from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.site.messages import HEADER_BYTES, MessageSizes
+from qaoi_offline.site.radios import RADIOS, RadioKind
 from qaoi_offline.site.scenario.fields import PositiveSlots, Section
 
-MAX_CREDITS = 7  # The seventh reaches the 340 bytes of an Iridium message.
 MAX_BACKLOG = 10_000
 
 _MODEM_PIN_KEYS = ("tx_pin", "rx_pin", "modem_sleep_pin")
@@ -48,18 +49,43 @@ class NodeSettings(Section):
     scl_pin: Pin | None = None
 
     sample_every: PositiveSlots | None = None
-    credits: Annotated[int, Field(ge=1, le=MAX_CREDITS)] = 1
-    reading_bytes: Annotated[int, Field(ge=1, le=332)] = 8
+    credits: Annotated[int, Field(ge=1)] = 1
+    reading_bytes: Annotated[int, Field(ge=1)] = 8
     backlog: Annotated[int, Field(ge=1, le=MAX_BACKLOG)] = 256
 
     @property
+    def radio_kind(self) -> RadioKind:
+        return RADIOS[self.radio]
+
+    @property
     def modem_never_sleeps(self) -> bool:
-        return RADIOS[self.radio].driver is not None and self.modem_sleep_pin is None
+        return self.radio_kind.driver is not None and self.modem_sleep_pin is None
+
+    @property
+    def modem_at_rest_a(self) -> float:
+        return self.radio_kind.idle_a if self.modem_never_sleeps else self.radio_kind.asleep_a
+
+    def message_sizes(self, slot_s: Fraction) -> MessageSizes:
+        every_s = float(self.sample_every * slot_s) if self.sample_every else None
+        return MessageSizes(
+            self.radio_kind, self.reading_bytes, self.credits, self.backlog, every_s
+        )
+
+    @field_validator("credits", "reading_bytes")
+    @classmethod
+    def _fits_a_message(cls, value: int, info: ValidationInfo) -> int:
+        radio = RADIOS[info.data.get("radio", "custom")]
+        most = radio.most_credits
+        if info.field_name == "reading_bytes":
+            most = radio.longest_message_bytes - HEADER_BYTES
+        if value > most:
+            raise ValueError(f"{value} is out of range; write a value of at most {most}")
+        return value
 
     @model_validator(mode="after")
     def _wiring_is_possible(self) -> Self:
         wired = [key for key in _MODEM_KEYS if key in self.model_fields_set]
-        if wired and RADIOS[self.radio].driver is None:
+        if wired and self.radio_kind.driver is None:
             raise ValueError(f'{wired[0]} wires a modem; add radio = "rockblock", or remove it')
         if (self.tx_pin is None) != (self.rx_pin is None):
             raise ValueError("give both tx_pin and rx_pin, or neither for the UART's own pins")

@@ -42,14 +42,16 @@ def store_scenario(scenario: Scenario) -> tuple[dict[str, Any], dict[str, bytes]
     return document, {_SCENARIO_FILE: tomli_w.dumps(document).encode(), **files}
 
 
-def restore_scenario(folder: Path, files: Mapping[str, bytes]) -> Scenario:
+def restore_scenario(
+    folder: Path, files: Mapping[str, bytes], values: Mapping[str, Any] | None = None
+) -> Scenario:
     inputs = {
         folder / name: InputFile(folder / name, content)
         for name, content in files.items()
         if name.startswith(_INPUT_FOLDER)
     }
     document = parse_document(files[_SCENARIO_FILE].decode(), folder / _SCENARIO_FILE)
-    return from_document(document, folder / _SCENARIO_FILE, files=inputs)
+    return from_document(document, folder / _SCENARIO_FILE, values, inputs)
 
 
 def _portable_name(key: str, path: Path) -> str:

@@ -8,11 +8,11 @@ from qaoi_offline.site.scenario.schema import Settings
 from qaoi_offline.site.scenario.stationary import PeriodicChannel, PeriodicQueries
 
 MOST_ROUNDING = Fraction(1, 100)
-_MONTHS_OR_YEARS = re.compile(r"[/\d\s.](mo|y)", re.IGNORECASE)
+_MONTHS_OR_YEARS = re.compile(r"[/\d\s.](mo|y)|credit", re.IGNORECASE)
 
 
 def with_short_refill_cycle(settings: Settings, typed_rate: object) -> Settings:
-    """Round a steady rate down, if it is per month or year or comes from a battery.
+    """Round a steady rate down, if it is per month or year, or follows from credits or a battery.
 
     Nobody means those to the last digit. Any other rate is kept as it was typed.
     """

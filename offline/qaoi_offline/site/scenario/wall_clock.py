@@ -1,8 +1,9 @@
-"""Times of day, weekdays and time zones, as people write them in a scenario."""
+"""Times of day, weekdays, months and time zones, as people write them in a scenario."""
 
 import difflib
 import re
 import zoneinfo
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import time, timedelta, timezone, tzinfo
 from typing import Annotated, Any
@@ -15,9 +16,14 @@ from qaoi_offline.site.scenario.messages import suggest
 
 _DAY = timedelta(days=1)
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
 _DAY_GROUPS = {"weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun"}
 _RANGE_DASH = re.compile(r"\s*[-–]\s*")
 EVERY_DAY = frozenset(range(7))
+EVERY_MONTH = frozenset(range(1, 13))
 
 
 @dataclass(frozen=True)
@@ -47,20 +53,43 @@ def _to_span(value: Any) -> DailySpan:
     return DailySpan(start, end + _DAY if end < start else end)
 
 
-def _weekday(name: str) -> int:
-    for number, day in enumerate(_DAY_NAMES):
-        if len(name) >= 2 and day.startswith(name):
-            return number
-    raise ValueError(f"{name!r} is not a day; {suggest(name, [day[:3] for day in _DAY_NAMES])}")
+def _number_of(name: str, names: tuple[str, ...], what: str) -> int:
+    """From 0, for a name or for enough of its start to tell it."""
+    found = [number for number, each in enumerate(names) if each.startswith(name)]
+    if len(name) < 2 or len(found) != 1:
+        raise ValueError(f"{name!r} is not a {what}; {suggest(name, [n[:3] for n in names])}")
+    return found[0]
+
+
+def _ranges(entries: list[str], number_of: Callable[[str], int], count: int) -> frozenset[int]:
+    """The numbers in entries such as "mon" or "sat-mon", whose range may wrap round."""
+    numbers: set[int] = set()
+    for entry in entries:
+        names = _RANGE_DASH.split(entry, maxsplit=1)
+        first, last = number_of(names[0]), number_of(names[-1])
+        numbers.update((first + later) % count for later in range((last - first) % count + 1))
+    return frozenset(numbers)
+
+
+def _entries(value: Any) -> list[str]:
+    return [entry.strip() for entry in ",".join(map(str, listed(value))).lower().split(",")]
 
 
 def _to_days(value: Any) -> frozenset[int]:
-    days: set[int] = set()
-    for entry in ",".join(map(str, listed(value))).lower().split(","):
-        names = _RANGE_DASH.split(_DAY_GROUPS.get(entry.strip(), entry.strip()), maxsplit=1)
-        first, last = _weekday(names[0]), _weekday(names[-1])
-        days.update((first + later) % 7 for later in range((last - first) % 7 + 1))
-    return frozenset(days)
+    entries = [_DAY_GROUPS.get(entry, entry) for entry in _entries(value)]
+    return _ranges(entries, lambda name: _number_of(name, _DAY_NAMES, "day"), 7)
+
+
+def _month(name: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,4}", name):
+        return _number_of(name.removesuffix("."), _MONTH_NAMES, "month")
+    if not 1 <= int(name) <= 12:
+        raise ValueError(f"{name} is not a month; count from 1 for January to 12")
+    return int(name) - 1
+
+
+def _to_months(value: Any) -> frozenset[int]:
+    return frozenset(month + 1 for month in _ranges(_entries(value), _month, 12))
 
 
 def _to_zone(value: Any) -> tzinfo:
@@ -81,4 +110,5 @@ def _to_zone(value: Any) -> tzinfo:
 
 TimeOfDay = Annotated[DailySpan, PlainValidator(_to_span)]
 Days = Annotated[frozenset[int], PlainValidator(_to_days)]
+Months = Annotated[frozenset[int], PlainValidator(_to_months)]
 Zone = Annotated[tzinfo, PlainValidator(_to_zone)]

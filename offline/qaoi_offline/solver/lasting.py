@@ -1,0 +1,163 @@
+"""What a long deployment sees, whatever the horizon of the plan in hand.
+
+A calendar starts with a full bucket and plans to end with an empty one, and a few days of passes
+may be lucky ones. So the same scenario is planned over a *long run*, about a year, and is measured
+away from both ends. docs/reference/results.md has the method's limits.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qaoi_offline.base.errors import QaoiError, Unbounded, muted
+from qaoi_offline.base.progress import stage
+from qaoi_offline.site.contacts.typical import typical_losses
+from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.metrics import AgeDistribution, Metrics
+from qaoi_offline.solver.model import Model
+from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.solve import solve, solve_for_comparison
+
+NOTICEABLE = 0.05
+"""Two ages that are this share apart are told apart in words."""
+
+# In the time that it takes to earn a whole bucket: each end that is left out, and the middle.
+_END_FILLS, _MIDDLE_FILLS = 10, 40
+_LEAST_END_DAYS = 3
+_ENOUGH_QUERIES = 400
+# These bound the work at some seconds. A bucket is cut down to fit, but not below the last.
+_MOST_SLOTS, _MOST_ROWS, _SMALL_BUCKET = 1_600_000, 40_000_000, 8
+# Lets the solver take less care. It uses a fifth of this at most, and saves no sends with it.
+_ROUGH = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    scenario: Scenario
+    model: Model
+    middle: range | None = None
+    """The slots that are measured; None for all."""
+
+    @classmethod
+    def of(cls, scenario: Scenario, model: Model) -> "LongRun":
+        """A stationary model is its own, and so is a calendar that is long enough."""
+        if not isinstance(model, CalendarModel):
+            return cls(scenario, model)
+        if not (rate := float(model.energy.rate)):
+            raise Unbounded(f"{scenario.path}: energy.rate: no token ever comes; raise it")
+        per_day = model.timeline.slots_per_day
+        year = min(round(365 * per_day), _MOST_SLOTS // 2)
+        losses = typical_losses(scenario, model.loss, year)
+        query_gap = model.horizon / max(float(model.query_probability.sum()), 1)
+        # The slots in which passes, queries and harvest show all their variety.
+        variety = min(year, max(len(losses), math.ceil(_ENOUGH_QUERIES * query_gap)))
+        whole = 1
+        if scenario.settings.follows_the_seasons:
+            variety = whole = year
+
+        affordable = math.sqrt(_MOST_ROWS * rate / (2 * _END_FILLS + _MIDDLE_FILLS))
+        bucket = int(max(min(affordable, _MOST_ROWS / variety), _SMALL_BUCKET))
+        bucket = min(bucket, model.energy.bucket)
+        end = max(_END_FILLS * bucket / rate, _LEAST_END_DAYS * per_day)
+        end = math.ceil(min(end, _MOST_SLOTS / 6))
+        middle = math.ceil(min(_MIDDLE_FILLS * bucket / rate, _MOST_SLOTS - 2 * end))
+
+        own_middle = max(model.horizon - 2 * end, 0) // whole * whole
+        if bucket == model.energy.bucket and model.horizon >= variety and own_middle >= middle:
+            return cls(scenario, model, range(end, end + own_middle))
+        middle = max(round(middle / whole) * whole, variety)
+        longer = replace(
+            scenario.with_values({"energy.bucket": bucket}),
+            timeline=replace(model.timeline, slots=middle + 2 * end),
+        )
+        with muted():
+            longer_model = build_model(longer, np.resize(losses, longer.timeline.slots))
+        return cls(longer, longer_model, range(end, end + middle))
+
+    def optimum(self) -> Policy:
+        asked = self.scenario.settings.policy
+        with muted():
+            if self.middle is None or asked.tolerance or asked.tolerance_slots:
+                return solve(self.scenario, model=self.model)
+            rough = solve_for_comparison(self.scenario.with_tolerance(_ROUGH), self.model)
+        return replace(rough, scenario=self.scenario).knowing(rough.metrics)
+
+    def baseline(self, name: str) -> Policy:
+        scenario = self.scenario
+        if self.middle and name == "aoi":
+            scenario = scenario.with_values({"policy.tolerance": _ROUGH})
+        with muted():
+            return baseline(scenario, self.model, name)
+
+    def measured(self, metrics: Metrics) -> Metrics:
+        """With the age at query and the rates of the middle. All else is of the whole run."""
+        if self.middle is None:
+            return metrics
+        assert isinstance(self.model, CalendarModel)
+        assert metrics.expected_age is not None and metrics.send_probability is not None
+        middle = slice(self.middle.start, self.middle.stop)
+        if not (asked := self.model.query_probability[middle]).any():
+            return metrics
+        tx_rate = float(metrics.send_probability[middle].mean())
+        return replace(
+            metrics,
+            qaoi=float(np.average(metrics.expected_age[middle], weights=asked)),
+            tx_rate=tx_rate,
+            delivery_rate=tx_rate and tx_rate * metrics.delivery_rate / metrics.tx_rate,
+        )
+
+    def ages(self, policy: Policy) -> AgeDistribution:
+        """At the queries of the middle. It takes one more evaluation."""
+        if self.middle is None:
+            return policy.metrics.qaoi_distribution
+        assert isinstance(self.model, CalendarModel)
+        asked = self.model.query_probability.copy()
+        asked[: self.middle.start] = asked[self.middle.stop :] = 0
+        model = replace(self.model, query_probability=asked) if asked.any() else self.model
+        return replace(policy, model=model).metrics.qaoi_distribution
+
+
+@dataclass(frozen=True, eq=False)
+class Lasting:
+    """A plan for the long run, and what it achieves there."""
+
+    run: LongRun
+    policy: Policy
+    metrics: Metrics
+
+    @classmethod
+    def of(cls, policy: Policy) -> "Lasting":
+        """For the scenario of an optimal `policy`."""
+        with stage("Planning a long run"):
+            run = LongRun.of(policy.scenario, policy.model)
+            longer = policy if run.model is policy.model else run.optimum()
+            return cls(run, longer, run.measured(longer.metrics))
+
+    @classmethod
+    def unchanged(cls, policy: Policy) -> "Lasting":
+        """The plan's own figures, to stand in where there is no long run."""
+        return cls(LongRun(policy.scenario, policy.model), policy, policy.metrics)
+
+    def baselines(
+        self, policy: Policy, own: dict[str, Metrics | None]
+    ) -> dict[str, Metrics | None]:
+        """In the long run. `own` is what `compare` gave for `policy`, whose long run this is."""
+        results = dict.fromkeys(own)
+        for name, metrics in own.items():
+            try:
+                if metrics and self.policy is not policy:
+                    with stage(f"Baseline {name} in the long run"):
+                        metrics = self.run.baseline(name).metrics
+            except QaoiError:
+                continue
+            results[name] = metrics and self.run.measured(metrics)
+        return results
+
+
+def lasting_qaoi(policy: Policy) -> float:
+    """The mean age at query, in slots, of a node that follows such plans for good."""
+    return Lasting.of(policy).metrics.qaoi
