@@ -37,7 +37,7 @@ CASES = {
 # The loop's own time is taken off both.
 TIME_DECISIONS = """
 import time
-from qaoi_node.scheduler import Scheduler
+from qaoi_node.schedule import Schedule
 from qaoi_node.table import load_plan
 
 DATA = bytes(16)
@@ -53,26 +53,25 @@ def loop_us(function):
 def best_us(function):
     return min(loop_us(function) for _ in range(5)) - min(loop_us(None) for _ in range(5))
 
-scheduler = Scheduler(load_plan(), False)
+schedule = Schedule(load_plan(), load_plan().START_UNIX_S)
 decide_us = byte_us = 0
 for slot in range(1, 400, 7):
-    scheduler.restore(slot, 20, 3, False)
-    decide_us += best_us(scheduler.decide)
-    byte_us += best_us(one_byte)
+    now_s = schedule.time_s + 7 * 60
+    decide_us += best_us(lambda: schedule.is_due(now_s))
+    byte_us += best_us(lambda: one_byte())
 print(decide_us / len(range(1, 400, 7)) / 2000, decide_us / byte_us)
 """
 
 # What a wake from deep sleep does with the tables: open them, and find the next chance.
 TIME_WAKES = """
 import time
-from qaoi_node.scheduler import Scheduler
+from qaoi_node.schedule import Schedule
 from qaoi_node.table import load_plan
 
 def wake(part):
     plan = load_plan()
-    scheduler = Scheduler(plan, False)
-    scheduler.restore(plan.SLOTS * part // 50, 20, 3, False)
-    scheduler.next_chance()
+    now_s = plan.START_UNIX_S + plan.SLOTS * part // 50 * plan.SLOT_S
+    Schedule(plan, now_s).next_wake(now_s)
 
 def total_us():
     began = time.ticks_us()

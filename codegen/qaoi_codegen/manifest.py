@@ -10,7 +10,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.files import InputFile
 
-FORMAT = 2
+FORMAT = 3
 """What a build writes. A bundle brings its own firmware, so only the host reads older formats."""
 FIRST_FORMAT = 1
 
@@ -47,13 +47,18 @@ class Doubt(_Record):
 
 class Safeguards(_Record):
     seek_slots: int
-    """Between two tries for the time."""
+    """Between two looks for the network's time."""
+    listen_burst: int = 0
+    """Looks at a stretch. Formats 1 and 2 have neither this nor the next."""
+    listen_s: int = 0
+    """Between two looks in the long run."""
     doubt_hearing: Doubt
     """For a radio that hears the network's time, and so knows that the network is there."""
     doubt_deaf: Doubt
     failure_s: int
-    """Strain that a failed attempt adds. It wears off a second each second; 0 is no guard."""
+    """The debt that a failed attempt adds. It wears off a second each second; 0 is no guard."""
     strain_limit_s: int
+    """The most debt that allows another attempt."""
 
 
 class Manifest(_Record):

@@ -65,7 +65,7 @@ def plan_modules(
         rhythm=rhythm,
         safeguards=safeguards,
         probe_every=PROBE_EVERY,
-        driver=RADIOS[node.radio].driver,
+        radio=node.radio_kind,
         node=dict(node),
     )
     parts = [render_plan(plan_id=""), table.content, *(module.source for module in firmware)]

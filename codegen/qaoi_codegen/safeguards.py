@@ -1,6 +1,6 @@
 """The numbers by which a node tells bad luck from a wrong plan or a dead antenna.
 
-`qaoi_node.caution` applies them, and docs/reference/node.md says what they do.
+`qaoi_node.schedule` applies them, and docs/reference/node.md says what they do.
 """
 
 import math
@@ -25,6 +25,11 @@ _UNIT = 1000
 _MARGIN, _MARGIN_ON_BATTERY = 4, 1.5
 _BURST_DAYS, _BURST_FAILURES = 2, 20
 
+# In the long run a node listens once a token, within these bounds. A listen takes a fifth of an
+# attempt's charge, and an attempt that finds no network saves half: a dead antenna costs no more.
+_LISTENS_PER_DAY = 1, 24
+_LISTEN_BURST = 60
+
 
 def safeguards_for(policy: Policy) -> Safeguards:
     model, metrics = policy.model, policy.metrics
@@ -37,8 +42,12 @@ def safeguards_for(policy: Policy) -> Safeguards:
             hearing = _doubt(link_share, promised=(1 + success) / 2)
             deaf = _doubt(1 - model.mean_loss, promised=success)
     failure_s = _seconds_per_failure(policy)
+    fewest, most = _LISTENS_PER_DAY
+    listens_per_day = min(max(model.energy.rate * model.timeline.slots_per_day, fewest), most)
     return Safeguards(
         seek_slots=spacing_slots(model),
+        listen_burst=_LISTEN_BURST,
+        listen_s=math.ceil(DAY_S / listens_per_day),
         doubt_hearing=hearing,
         doubt_deaf=deaf,
         failure_s=failure_s,

@@ -37,7 +37,7 @@ def copy(calendar_bundle, tmp_path):
 
 def test_the_manifest_describes_the_plan(calendar_policy, calendar_bundle):
     manifest = json.loads((calendar_bundle.folder / "manifest.json").read_text())
-    assert manifest["format"] == 2
+    assert manifest["format"] == 3
     assert calendar_bundle.valid_from == datetime(2026, 7, 24, tzinfo=UTC)
     assert manifest["valid_until"] == "2026-07-28T00:00:00Z"
     assert manifest["passes"] == 57
@@ -71,13 +71,13 @@ def test_text_in_the_plan_module_stays_text(geo_policy, micropython, tmp_path):
         rhythm=fallback_for(geo_policy).rhythm,
         safeguards=safeguards_for(geo_policy),
         probe_every=5,
-        driver=None,
+        radio=geo_policy.scenario.settings.node.radio_kind,
         timeline=geo_policy.model.timeline,
         energy=geo_policy.model.energy,
         layout=geo_policy.layout,
         table=table,
         fallback=table,
-        node={"name": text},
+        node={"name": text, "credits": 1},
     )
     script = "import plan\nprint(plan.NAME.encode())"
     assert micropython(tmp_path, {"plan.py": source}, script).decode() == text
@@ -174,7 +174,7 @@ def test_a_changed_or_missing_file_is_named(name, copy):
 @pytest.mark.parametrize(
     "edit, message",
     [
-        (lambda manifest: {**manifest, "format": 3}, "reads formats 1 to 2, not 3; upgrade"),
+        (lambda manifest: {**manifest, "format": 4}, "reads formats 1 to 3, not 4; upgrade"),
         (lambda manifest: {**manifest, "predicted": None}, "predicted: .* damaged"),
         (lambda manifest: {**manifest, "hashes": {}}, "main.py is not listed"),
         (lambda manifest: {**manifest, "hashes": {"../x": ""}}, r"hashes\.\.\./x"),

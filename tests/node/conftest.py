@@ -12,7 +12,7 @@ from qaoi_hil.board import NoInterpreter, find_interpreter
 from support import REFERENCE
 
 ON_BOARD = Path(__file__).parent / "on_board"
-PRELUDE = "from fake_board import Radio, Stop, board\n"
+PRELUDE = "from fake_board import ListeningRadio, Radio, Reset, Stop, board\n"
 
 
 class Bench:

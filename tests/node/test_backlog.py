@@ -97,7 +97,7 @@ def hourly(hours):
 
 def test_a_message_has_the_documented_bytes(run):
     message = run("""
-        log = Backlog(256)
+        log = Backlog(256, 50)
         for hour in range(3):
             log.add(START_S + (hour - 3) * HOUR_S, bytes((hour, 0xAA)))
         log.add(START_S - 5, b"\\xcc", True)
@@ -122,7 +122,7 @@ def test_it_behaves_as_a_bounded_queue_through_resets_and_corrections(run, seed,
         data = draw.randbytes(draw.choices([4, 0, 9, 17, 18, 170], [40, 1, 3, 1, 1, 1])[0])
         steps.append((kind, now_s, data, draw.random() < 0.6, draw.randint(-(10**6), 10**8)))
     results = run(f"""
-        log, results, is_lost = Backlog({capacity}, {credits}), [], False
+        log, results, is_lost = Backlog({capacity}, {min(50 * credits, 340)}), [], False
         for kind, now_s, data, flag, shift_s in {steps}:
             message = None
             if kind == "add":
@@ -132,7 +132,7 @@ def test_it_behaves_as_a_bounded_queue_through_resets_and_corrections(run, seed,
                 if flag:
                     log.release()
             elif kind == "boot":
-                log = Backlog({capacity}, {credits})
+                log = Backlog({capacity}, {min(50 * credits, 340)})
             else:
                 log.correct(shift_s) if kind == "correct" else log.keep_guesses()
                 is_lost = flag
@@ -166,7 +166,7 @@ def test_it_behaves_as_a_bounded_queue_through_resets_and_corrections(run, seed,
 
 def test_a_group_ends_at_127_readings(run):
     messages = run("""
-        log = Backlog(300, 7)
+        log = Backlog(300, 340)
         for hour in range(300):
             log.add(START_S + hour * HOUR_S, b"x")
         print(drain(log))
@@ -177,21 +177,21 @@ def test_a_group_ends_at_127_readings(run):
 
 def test_the_newest_time_outlives_its_reading_and_old_files_go(run, tmp_path):
     assert run("""
-        log = Backlog(256)
+        log = Backlog(256, 50)
         fill(log, range(200))
         drain(log)
-        times = [Backlog(256).newest_s]
+        times = [Backlog(256, 50).newest_s]
         log.add(START_S + 200 * HOUR_S, None)
-        times.append(Backlog(256).newest_s)
+        times.append(Backlog(256, 50).newest_s)
         fill(log, [201], True)
         log.correct(50)
-        print(times + [Backlog(256).newest_s])
+        print(times + [Backlog(256, 50).newest_s])
     """) == [START_S + 199 * HOUR_S, START_S + 200 * HOUR_S, START_S + 201 * HOUR_S + 50]
     assert len(list(tmp_path.glob("qaoi_backlog*"))) == 1
 
 
 def test_damage_costs_only_the_readings_that_it_touches(run, tmp_path):
-    run("fill(Backlog(256), range(200)); print(0)")
+    run("fill(Backlog(256, 50), range(200)); print(0)")
     # A record has 34 bytes here, and a file 61 records.
     first = tmp_path / "qaoi_backlog1"
     content = bytearray(first.read_bytes())
@@ -200,9 +200,9 @@ def test_damage_costs_only_the_readings_that_it_touches(run, tmp_path):
     (tmp_path / "qaoi_backlog2").write_bytes(random.Random(1).randbytes(2000))
     (tmp_path / "qaoi_backlog5").write_bytes(b"\x10" * 99)
     messages, dropped = run("""
-        log = Backlog(256)
+        log = Backlog(256, 50)
         fill(log, [200])
-        print((drain(Backlog(256)), Backlog(256).dropped))
+        print((drain(Backlog(256, 50)), Backlog(256, 50).dropped))
     """)
     assert readings(messages) == hourly([*range(5), *range(6, 61), *range(122, 201)])
     assert dropped == 62
@@ -221,7 +221,7 @@ def test_damage_costs_only_the_readings_that_it_touches(run, tmp_path):
 def test_a_cut_at_any_write_leaves_the_old_readings_or_the_new(run, system, held, action, after):
     found = run(
         f"""
-        log = Backlog(70)
+        log = Backlog(70, 50)
         fill(log, range({held}))
         image, chip.writes = bytearray(chip.data), []
         {action}
@@ -231,8 +231,8 @@ def test_a_cut_at_any_write_leaves_the_old_readings_or_the_new(run, system, held
                 image[at : at + len(part)] = part
                 chip.data = bytearray(image)
                 chip.mount()
-                fill(Backlog(99), [999])
-                found.append(tuple(drain(Backlog(99, 7))))
+                fill(Backlog(99, 50), [999])
+                found.append(tuple(drain(Backlog(99, 340))))
         print((found[-1], set(found)))
         """,
         system,
@@ -246,7 +246,7 @@ def test_a_cut_at_any_write_leaves_the_old_readings_or_the_new(run, system, held
 def test_a_full_flash_keeps_what_it_holds_and_recovers(run, system):
     messages, dropped = run(
         """
-        log = Backlog(999)
+        log = Backlog(999, 50)
         fill(log, range(20))
         try:
             for number in range(999):
@@ -257,7 +257,7 @@ def test_a_full_flash_keeps_what_it_holds_and_recovers(run, system):
         fill(log, range(20, 90))
         os.remove("ballast")
         fill(log, range(90, 95))
-        log = Backlog(999)
+        log = Backlog(999, 50)
         print((drain(log), log.dropped))
         """,
         system,
@@ -272,7 +272,7 @@ def test_a_full_flash_keeps_what_it_holds_and_recovers(run, system):
 def test_erases_a_day_are_as_documented(run, system, in_all, of_one):
     erases, most_worn = run(
         """
-        log, chip.writes = Backlog(256), []
+        log, chip.writes = Backlog(256, 50), []
         for day in range(10):
             for message in range(8):
                 fill(log, range(24 * day + 3 * message, 24 * day + 3 * message + 3))
@@ -291,7 +291,7 @@ def test_erases_a_day_are_as_documented(run, system, in_all, of_one):
 @pytest.mark.parametrize(("size", "credits"), [(8, 1), (2, 1), (17, 1), (18, 1), (1, 7), (30, 3)])
 def test_the_estimate_fits_as_many_readings_as_the_node_packs(run, size, credits):
     message = run(f"""
-        log = Backlog(400, {credits})
+        log = Backlog(400, {min(50 * credits, 340)})
         for hour in range(400):
             log.add(START_S + hour * HOUR_S, bytes({size}))
         print(log.encode(0, 1, START_S + 400 * HOUR_S, bytes({size})))
@@ -305,7 +305,7 @@ def test_the_estimate_fits_as_many_readings_as_the_node_packs(run, size, credits
 
 def test_failed_samples_do_not_fill_the_flash_behind_a_waiting_reading(run):
     files = run("""
-        log = Backlog(4)
+        log = Backlog(4, 50)
         fill(log, [0])
         for hour in range(1, 1000):
             log.add(START_S + hour * HOUR_S, None)
@@ -316,10 +316,10 @@ def test_failed_samples_do_not_fill_the_flash_behind_a_waiting_reading(run):
 
 def test_a_wake_up_finds_every_file_and_remembers_a_failed_sample(run):
     newest_s, dropped, messages = run("""
-        log = Backlog(256, 7)
+        log = Backlog(256, 340)
         fill(log, range(200))
         log.add(START_S + 200 * HOUR_S, None)
-        log = Backlog(256, 7)
+        log = Backlog(256, 340)
         print((log.newest_s, log.dropped, drain(log)))
     """)
     assert (newest_s, dropped) == (START_S + 200 * HOUR_S, 1)

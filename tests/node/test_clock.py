@@ -82,7 +82,7 @@ def test_the_watchdog_is_fed_through_a_long_sleep(run, platform, most_ms):
     ("platform", "before", "sleeps_deeply"),
     [
         ("esp32", "clock.start_watchdog()", True),
-        ("esp32", "clock.shift(0, True)", False),
+        ("esp32", "clock.shift(0, True)", True),
         ("pyboard", "", True),
         ("pyboard", "clock.start_watchdog()", False),
         ("rp2", "", False),

@@ -1,5 +1,6 @@
 """The driver on real MicroPython, against scripted replies."""
 
+import itertools
 import textwrap
 from datetime import UTC, datetime
 
@@ -114,17 +115,19 @@ def test_a_late_success_is_not_taken_for_the_next_attempt(run):
     assert outcomes == ("no reply like +SBDIX:", False)
 
 
-@pytest.mark.parametrize("reply", ["MSSTM: no network service", "CSQ:0"])
-def test_no_session_starts_without_the_network(run, reply):
-    name = reply.partition(":")[0]
-    outcome, heard, time = run(f"""
-        modem = Modem({name}=b"\\r\\n{"+" if name == "CSQ" else "-"}{reply}\\r\\n" + OK)
+@pytest.mark.parametrize("pin", [None, 4])
+def test_no_session_starts_without_the_network(run, pin):
+    outcome, heard, time = run(rf"""
+        Settings.MODEM_SLEEP_PIN = {pin}
+        modem = Modem(CSQ=b"\r\n+CSQ:0\r\n" + OK)
+        if {pin}:  # One that stays on keeps the time.
+            modem.replies["MSSTM"] = b"\r\n-MSSTM: no network service\r\n" + OK
         radio = connect(modem)
         print((attempt(radio)[0], modem.heard, radio.unix_time_ms(0)))
     """)
     assert (outcome, time) == (False, None)
     assert b"AT+SBDIX\r" not in heard
-    assert heard[-1] == b"AT+SBDD2\r"
+    assert b"AT+SBDD2\r" in heard[-2:]
 
 
 @pytest.mark.parametrize(
@@ -158,9 +161,9 @@ def test_a_time_with_a_lost_digit_is_not_believed(run):
     assert heard_ms - 1_739_556_857_000 == pytest.approx(0x1E240 * 90, abs=1000)
 
 
-@pytest.mark.parametrize(("platform", "hold"), [("esp32", {"hold": True}), ("rp2", {})])
+@pytest.mark.parametrize("platform", ["esp32", "rp2"])
 @pytest.mark.parametrize("asleep", [0, 1])
-def test_the_sleep_pin_wakes_the_modem_for_the_attempt_only(run, platform, hold, asleep):
+def test_the_sleep_pin_wakes_the_modem_for_the_attempt_only(run, platform, asleep):
     pins, last_command = run(f"""
         board.start(1_784_851_200, "{platform}")
         Settings.MODEM_SLEEP_PIN, Settings.MODEM_SLEEP_LEVEL = 4, {asleep}
@@ -168,8 +171,28 @@ def test_the_sleep_pin_wakes_the_modem_for_the_attempt_only(run, platform, hold,
         attempt(connect(modem), slot_ms=120_000)
         print(([call[1:] for call in board.calls if call[0] == "Pin"], modem.heard[-1]))
     """)
-    assert pins == [(4, {"value": level, **hold}) for level in (asleep, 1 - asleep, asleep)]
+    levels = [level for level, _ in itertools.groupby(options["value"] for _, options in pins)]
+    assert levels == [asleep, 1 - asleep, asleep]
+    assert {(pin, "hold" in options) for pin, options in pins} == {(4, platform == "esp32")}
     assert last_command == b"AT*F\r"
+
+
+def test_an_esp32_holds_the_pin_in_sleep_but_not_under_the_modems_load(run):
+    in_sleep, in_session, afterwards = run("""
+        Settings.MODEM_SLEEP_PIN, in_sleep, in_session = 4, set(), set()
+        is_held = lambda: [call for call in board.calls if call[0] == "Pin"][-1][2]["hold"]
+        class Noting(Modem):
+            def write(self, data):
+                in_session.add(is_held())
+                super().write(data)
+        sleep = board.lightsleep
+        board.lightsleep = lambda span_ms: in_sleep.add(is_held()) or sleep(span_ms)
+        modem = Noting()
+        modem.deaf_until_ms = board.now_ms + 9_000
+        attempt(connect(modem))
+        print((in_sleep, in_session, is_held()))
+    """)
+    assert (in_sleep, in_session, afterwards) == ({True}, {False}, True)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +210,47 @@ def test_a_modem_that_restarts_is_never_credited_with_an_empty_session(run, mome
 
 def test_a_failure_that_noise_turned_into_a_success_is_not_believed(run):
     unmoved = r'b"\r\n+SBDS: 1, 7, 0, -1\r\n" + OK'
-    assert run(f"print(attempt(connect(Modem(SBDS={unmoved}))))")[0] == "the message did not leave"
+    garbled = r'b"\r\n+SBDIX: 2, 7, 2, 0, 0, 0\r\n" + OK'  # It was 32.
+    outcome, _ = run(f"print(attempt(connect(Modem(SBDS={unmoved}, SBDIX={garbled}))))")
+    assert outcome == "the message did not leave"
+
+
+@pytest.mark.parametrize("status", ["0, 7, 0, -1", "1, 7, 0, -1"], ids=["empty", "uncounted"])
+def test_a_modem_whose_buffer_is_not_as_assumed_still_delivers(run, status):
+    assert run(rf'print(attempt(connect(Modem(SBDS=b"\r\n+SBDS: {status}\r\n" + OK))))')[0] is True
+
+
+@pytest.mark.parametrize("pin", [None, 4])
+def test_a_modem_that_tells_the_time_only_after_a_session_still_delivers(run, pin):
+    outcome, error_ms = run(rf"""
+        class Late(Modem):
+            def write(self, data):
+                if self.sessions:
+                    self.replies.pop("MSSTM", None)
+                super().write(data)
+        Settings.MODEM_SLEEP_PIN = {pin}
+        radio = connect(Late(MSSTM=b"\r\n-MSSTM: no network service\r\n" + OK))
+        print((attempt(radio, slot_ms=36_000)[0], radio.unix_time_ms(board.now_ms) - board.now_ms))
+    """)
+    assert (outcome, abs(error_ms) < 1000) == (True, True)
+
+
+@pytest.mark.parametrize("has_network", [True, False])
+def test_listening_starts_no_session_and_ends_in_time(run, has_network):
+    heard, error_ms, left_ms = run(rf"""
+        Settings.MODEM_SLEEP_PIN = 4
+        modem = Modem()
+        if not {has_network}:
+            modem.replies["MSSTM"] = b"\r\n-MSSTM: no network service\r\n" + OK
+        radio = connect(modem)
+        deadline_ms = board.now_ms + 19_000
+        radio.listen(lambda: deadline_ms - board.now_ms)
+        heard_ms = radio.unix_time_ms(board.now_ms)
+        print((modem.heard, heard_ms and heard_ms - board.now_ms, deadline_ms - board.now_ms))
+    """)
+    assert not [command for command in heard if b"SBDIX" in command or b"SBDWB" in command]
+    assert abs(error_ms) < 1000 if has_network else error_ms is None
+    assert left_ms > 0
 
 
 def test_the_modems_count_of_messages_may_wrap(run):

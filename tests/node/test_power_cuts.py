@@ -10,9 +10,11 @@ from qaoi_hil.board import NoInterpreter, VirtualBoard
 LOAD = """
 import qaoi_boot
 qaoi_boot.activate()
-from qaoi_node.state import State
-state = State()
-print((state.load(), state.tokens))
+from qaoi_node.store import Store
+store = Store()
+print((store.condition, sum(store.sections[0])))
+def save(number):
+    store.save({0: [number]})
 """
 
 
@@ -29,16 +31,16 @@ def test_a_cut_leaves_the_old_state_or_the_new(bundle_of, filesystem):
         pytest.skip(str(reason))
     with board:
         flash(bundle_of("geo-qapa"), board.port)
-        load_then(board, "state.tokens = 5; state.save(); state.save()")
+        load_then(board, "save(5); save(5)")
         image, writes = bytearray(board.image()), board.record_writes()
-        load_then(board, "state.tokens = 4; state.save()")
+        load_then(board, "save(4)")
 
     found = []
     for write in writes:
         for offset, data in (write.torn(), write):
             image[offset : offset + len(data)] = data
             with VirtualBoard(filesystem, image=bytes(image)) as board:
-                found.append(load_then(board, "state.tokens = 3; state.save(); state.save()"))
+                found.append(load_then(board, "save(3); save(3)"))
                 assert load_then(board) == ("ok", 3)
     assert set(found) <= {("ok", 5), ("repaired", 5), ("ok", 4)}
     assert found[-1] == ("ok", 4)

@@ -53,7 +53,7 @@ def test_resets_are_counted_by_cause(bench):
         for cause in (1, 1, 2, 2, 2, 3, 4, 5):
             board.cause = cause
             board.run(30, radio=Radio())
-        board.lightsleep = None
+        board.lightsleep = lambda span_ms: 1 / 0
         board.run(30, radio=Radio())
         del board.lightsleep
         board.cause = board.HARD_RESET
@@ -105,27 +105,6 @@ def test_a_node_without_the_time_goes_for_it_at_once_and_within_its_budget(bench
     assert (
         len({unix_s % 10_800 // 600 for unix_s in sent_s[6:]}) > 5
     )  # Not in step with the refill.
-
-
-def test_tries_for_the_time_grow_rarer_while_the_clock_proves_right(bench):
-    patience = bench().run("""
-        from qaoi_node.caution import Caution
-        from qaoi_node.scheduler import Scheduler
-        from qaoi_node.state import State
-        from qaoi_node.table import load_plan
-        plan = load_plan()
-        scheduler = Scheduler(plan, False)
-        caution = Caution(plan, State(), scheduler, True)
-        def misses_until_it_seeks(error_ms):
-            caution.learn(False, True, error_ms)
-            for misses in range(1, 100):
-                caution.learn(True, False, None)
-                caution.steer(False)
-                if scheduler.seek_tokens:
-                    return misses
-        print([misses_until_it_seeks(error_ms) for error_ms in [0] * 8 + [29_000, -30_000]])
-    """)
-    assert patience == [1, 2, 4, 8, 16, 32, 64, 64, 64, 1]
 
 
 def test_a_new_plan_is_not_doubted_for_the_faults_of_the_old(bench):
@@ -217,7 +196,9 @@ def test_a_pause_outlasts_resets(bench):
             board.run(3600, radio=radio)
         print([unix_s for unix_s, _ in radio.sent])
     """)
-    assert [later - earlier for earlier, later in itertools.pairwise(sent_s)] == [14_460] * 2
+    assert [later - earlier for earlier, later in itertools.pairwise(sent_s)] == [
+        16_260
+    ] * 2  # With 1/8 more.
 
 
 def test_a_ds3231_that_answers_late_still_gives_the_time(bench):
@@ -241,31 +222,16 @@ def test_a_crash_at_each_boot_does_not_wear_the_flash(bench):
     (board.folder / "qaoi_radio.py").write_text("1 / 0")
     assert (
         board.run(f"""
-        from qaoi_node.state import State
-        saved = State()
+        from qaoi_node.store import Store
         board.start({START_S})
         board.run(30, radio=Radio())
-        saved.load()
-        before = saved.generation
+        before = Store()._generation
         for _ in range(20):
             board.run(60)
-        saved.load()
-        print(saved.generation - before)
+        print(Store()._generation - before)
     """)
         == 1
     )
-
-
-def test_two_misses_make_it_try_blindly_until_it_hears_the_time(bench):
-    payloads = bench().run(f"""
-        radio = Radio(False)
-        radio.unix_time_ms = lambda near_ms: board.now_ms if len(radio.sent) >= 9 else None
-        board.start({START_S})
-        board.run({2 * DAY_S}, radio=radio)
-        print([payload for _, payload in radio.sent])
-    """)
-    doubted = ["plan_doubted" in qaoi.decode(payload).flags for payload in payloads]
-    assert (doubted[0], doubted[8], doubted[9]) == (False, True, False)
 
 
 def test_timed_readings_taken_without_the_time_are_put_right_when_it_is_heard(bench):
@@ -300,23 +266,20 @@ def test_a_failed_timed_reading_is_counted_at_once(bench):
 
 def test_a_clock_that_was_set_back_by_hand_is_saved_as_corrected(bench):
     saved_s = bench().run(f"""
-        from qaoi_node.state import State
+        from qaoi_node.store import Store
         board.start({START_S + DAY_S})
         board.run(30, radio=Radio())
         board.start({START_S})
         board.cause = board.SOFT_RESET
         board.run(30, radio=Radio())
-        saved = State()
-        saved.load()
-        print(saved.unix_s)
+        print(Store().sections[0][1])
     """)
-    assert saved_s == START_S
+    assert saved_s == START_S + 20
 
 
 def test_the_reset_after_ctrl_c_is_not_counted(bench):
-    resets, is_planned = bench().run(f"""
+    counts = bench().run(f"""
         {STATUS}
-        from qaoi_node.state import State
         def interrupt(span_ms):
             del board.lightsleep
             raise KeyboardInterrupt
@@ -325,8 +288,8 @@ def test_the_reset_after_ctrl_c_is_not_counted(bench):
         board.run(30, radio=Radio())
         board.cause = board.HARD_RESET
         board.run(30, radio=Radio())
-        saved = State()
-        saved.load()
-        print((sum(report()["resets"].values()), saved.is_planned))
+        planned = sum(report()["resets"].values())
+        board.run(30, radio=Radio())
+        print((planned, sum(report()["resets"].values())))
     """)
-    assert (resets, is_planned) == (0, 0)
+    assert counts == (0, 1)

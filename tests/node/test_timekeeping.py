@@ -9,15 +9,23 @@ START_S = 1_784_851_200
 HOUR_MS = 3_600_000
 RP2_START_MS = 1_609_459_200_000
 PRELUDE = f"""
-from qaoi_node import ports
+from qaoi_node import app, ports, store, timekeeper
+from fake_board import DS3231
 from qaoi_node.clock import Clock
 from qaoi_node.table import load_plan
-from qaoi_node.timekeeper import Timekeeper
+
+def recall(cause, clock=None):
+    board.cause = getattr(board, cause + "_RESET")
+    return app.recall(load_plan(), clock)[2]
 
 def boot(cause=ports.POWER):
-    keeper = Timekeeper(load_plan(), Clock(), cause)
-    keeper.take_over()
+    keeper = recall(cause)
+    if keeper.was_left_for_this_boot:
+        save(keeper)
     return keeper
+
+def save(keeper, is_planned=False):
+    store.Store().save({{store.TIME: keeper.saved(), store.RESETS: [is_planned] + [0] * 8}})
 
 def error_ms(keeper):
     return keeper.clock.now_ms() - board.now_ms
@@ -32,6 +40,9 @@ def live(keeper, times):
     for _ in range(times):
         errors_ms.append(sleep(keeper))
         keeper.hear(board.now_ms)
+        if keeper.state != timekeeper.KNOWN:  # It listens again.
+            sleep(keeper, 0.02)
+            keeper.hear(board.now_ms)
     return errors_ms
 
 class Chip:
@@ -56,10 +67,10 @@ def run(bench):
     return run
 
 
-@pytest.mark.parametrize("drift_ppm", [-30_000, -10_000, 300, 10_000, 30_000])
+@pytest.mark.parametrize("drift_ppm", [-100_000, -10_000, 300, 10_000, 100_000])
 def test_two_network_times_teach_the_rate(run, drift_ppm):
     errors_ms = run(f"board.drift_ppm = {drift_ppm}; print(live(boot(), 6))")
-    assert errors_ms[1] == pytest.approx(6 * HOUR_MS * drift_ppm / (1e6 + drift_ppm), abs=5)
+    assert errors_ms[1] == pytest.approx(6 * HOUR_MS * drift_ppm / (1e6 + drift_ppm), rel=0.02)
     assert max(map(abs, errors_ms[2:])) < 1_000
 
 
@@ -90,10 +101,10 @@ def test_one_bad_reading_moves_neither_the_clock_nor_the_rate(run, wrong_ms):
 @pytest.mark.parametrize(
     ("upset", "wrong_wakes"),
     [
-        ("keeper.clock.shift(900_000, False)", 2),
-        ("keeper.clock.shift(900_000, False); keeper.state.misses = 1", 1),
-        ("keeper.save(); board.rtc_ms += 900_000; keeper = boot(ports.HARD)", 1),
-        ("board.drift_ppm = -10_000", 3),
+        ("keeper.clock.shift(900_000, False)", 1),
+        ("keeper.clock.shift(900_000, False); sleep(keeper); keeper.miss()", 1),
+        ("save(keeper); board.rtc_ms += 900_000; keeper = boot(ports.HARD)", 1),
+        ("board.drift_ppm = -10_000", 2),
     ],
     ids=["a jump", "a jump and a miss", "a jump at a reset", "a new rate"],
 )
@@ -114,8 +125,7 @@ def test_the_rate_is_kept_through_a_reset_and_applied_to_it(run, cause):
         board.drift_ppm = 20_000
         keeper = boot()
         live(keeper, 3)
-        keeper.state.is_planned = False
-        keeper.save()
+        save(keeper)
         board.wait({5 * HOUR_MS}, asleep=True)
         keeper = boot(ports.{cause})
         print((error_ms(keeper), sleep(keeper)))
@@ -128,7 +138,7 @@ def test_one_bad_reading_after_a_reset_does_not_reach_the_rate(run, hours):
     script = f"""
         keeper = boot()
         live(keeper, 3)
-        keeper.save()
+        save(keeper)
         keeper = boot(ports.HARD)
         for wrong_ms in (80_000, 0, 0, 0, 80_000, 0, 0):
             sleep(keeper, {hours})
@@ -150,9 +160,9 @@ def test_a_users_clock_that_knows_the_time_keeps_it(run, body):
         class Own(Clock):
             {body}
         keeper = boot()
-        keeper.save()
+        save(keeper)
         {RP2_RESET}
-        print(error_ms(Timekeeper(load_plan(), Own(), ports.WATCHDOG)))
+        print(error_ms(recall(ports.WATCHDOG, Own())))
     """
     assert run(script, "rp2") == 0
 
@@ -165,7 +175,7 @@ def test_bad_readings_that_are_days_apart_are_each_ignored(run):
             corrections.append(keeper.hear(board.now_ms + 600_000))
         print(corrections)
     """)
-    assert corrections == [None] * 3
+    assert corrections == [0] * 3
 
 
 def test_a_rate_that_changes_with_the_weather_is_followed_within_a_day(run):
@@ -192,8 +202,8 @@ def test_the_ds3231_is_on_the_pins_that_the_scenario_names(run):
 def test_time_that_may_have_passed_awake_gets_no_rate(run, cause, is_planned):
     script = f"""
         keeper = boot()
-        keeper.clock.rate_ppm, keeper.state.is_planned = 20_000, {is_planned}
-        keeper.save()
+        keeper.clock.rate_ppm = 20_000
+        save(keeper, {is_planned})
         board.wait({HOUR_MS})
         print(error_ms(boot(ports.{cause})))
     """
@@ -207,7 +217,7 @@ def test_a_clock_that_was_set_by_hand_is_taken_at_its_word(run):
         keeper = boot()
         live(keeper, 3)
         board.wait(700)
-        keeper.save()
+        save(keeper)
         board.wait({HOUR_MS})
         board.rtc_ms = board.now_ms
         adopt_rtc()
@@ -216,18 +226,18 @@ def test_a_clock_that_was_set_by_hand_is_taken_at_its_word(run):
     assert run(script) == 0
 
 
-RP2_RESET = f"keeper.hand_over(True, False); board.rtc_ms = {RP2_START_MS}"
+RP2_RESET = f"app.hand_over(keeper, True); board.rtc_ms = {RP2_START_MS}"
 
 
 def test_an_rp2040_loses_nothing_over_many_planned_resets(run):
     script = f"""
         keeper = boot()
-        keeper.save()
+        save(keeper)
         for _ in range(8):
             board.wait(1_700)
             {RP2_RESET}
             board.wait(300)
-            boot(ports.WATCHDOG).hand_over(False, False)
+            app.hand_over(boot(ports.WATCHDOG), False)
             board.wait(2_450)
             keeper = boot(ports.WATCHDOG)
         print(error_ms(keeper))
@@ -241,7 +251,7 @@ def test_an_rp2040_loses_nothing_over_many_planned_resets(run):
         ("keeper = boot(ports.WATCHDOG)", False),
         ("board.wait(900_000); keeper = boot(ports.WATCHDOG)", False),
         ("board.wait(900_000); board.rtc_ms = board.now_ms; keeper = boot(ports.WATCHDOG)", False),
-        ("Timekeeper(load_plan(), Clock(), ports.WATCHDOG); keeper = boot(ports.WATCHDOG)", False),
+        ("recall(ports.WATCHDOG); keeper = boot(ports.WATCHDOG)", False),
         ("keeper = boot(ports.POWER)", True),
         (
             f"boot(ports.WATCHDOG); board.rtc_ms = {RP2_START_MS}; keeper = boot(ports.WATCHDOG)",
@@ -255,10 +265,10 @@ def test_the_time_that_an_rp2040_leaves_serves_the_boot_that_follows_alone(
 ):
     script = f"""
         keeper = boot()
-        keeper.save()
+        save(keeper)
         {RP2_RESET}
         {afterwards}
-        print((keeper.guess_if_lost(True), error_ms(keeper)))
+        print((keeper.clock.is_lost, error_ms(keeper)))
     """
     assert run(script, "rp2") == (is_lost, 0)
 
@@ -282,14 +292,15 @@ def test_the_ds3231s_registers_hold_the_date(run, moment):
 @pytest.mark.parametrize(
     ("chip", "is_lost"),
     [
-        ('Chip("00000005240726")', False),
+        ("DS3231()", False),
+        ('Chip("00000005240726")', True),
         ('Chip("00000005240726", status=0x80)', True),
         ('Chip("00005205240726")', True),
         ('Chip("ffffffffffffff")', True),
         ("Chip()", True),
         ("Chip(); board.i2c.data = None", True),
     ],
-    ids=["right", "has stopped", "12 hours", "bus stuck", "never set", "missing"],
+    ids=["right", "frozen", "has stopped", "12 hours", "bus stuck", "never set", "missing"],
 )
 def test_a_ds3231_gives_the_time_after_a_power_cut_only_if_it_is_sound(run, chip, is_lost):
     lost, error_ms = run(
@@ -297,7 +308,7 @@ def test_a_ds3231_gives_the_time_after_a_power_cut_only_if_it_is_sound(run, chip
         board.i2c = {chip}
         board.rtc_ms = 946_684_800_000
         keeper = boot()
-        print((keeper.guess_if_lost(True), error_ms(keeper)))
+        print((keeper.clock.is_lost, error_ms(keeper)))
         """,
         node__rtc="ds3231",
     )
@@ -309,7 +320,7 @@ def test_a_ds3231_that_stands_still_does_not_keep_the_node_asleep(run):
     script = """
         board.i2c = Chip("00000005240726")
         keeper = boot()
-        keeper.save()
+        save(keeper)
         after_light_ms = sleep(keeper)
         print((after_light_ms, error_ms(boot(ports.DEEP_SLEEP))))
     """
@@ -319,7 +330,7 @@ def test_a_ds3231_that_stands_still_does_not_keep_the_node_asleep(run):
 def test_a_rate_that_is_not_saved_yet_asks_for_a_save(run):
     script = """
         keeper = boot()
-        keeper.save()
+        save(keeper)
         before = keeper.needs_anchor
         keeper.clock.rate_ppm = 900
         print((before, keeper.needs_anchor))

@@ -1,4 +1,4 @@
-"""Readings that wait on flash for a message with room. docs/field.md gives the formats.
+"""Readings that wait on flash for a message with room; see docs/reference/messages.md.
 
 They are a log, in numbered files that are only appended to and then removed. Each record has a
 checksum and the whole state, so a wake-up reads one file, and damage costs only what it touches.
@@ -32,10 +32,9 @@ _MASK = 0xFFFFFFFF
 
 
 class Backlog:
-    def __init__(self, capacity: int, credits: int = 1) -> None:
+    def __init__(self, capacity: int, message_bytes: int) -> None:
         """Recall the state. This writes nothing."""
-        self._capacity = capacity
-        self._message_bytes = min(50 * credits, message.MAX_BYTES)
+        self._capacity, self._message_bytes = capacity, message_bytes
         self._most_files = 2 + capacity * (80 + self._message_bytes // 2) // _FILE_BYTES
         self._next = self._first = self._guess = self.dropped = self.newest_s = 0
         self._packed = self._packed_end = self._size = self._low = self._high = 0

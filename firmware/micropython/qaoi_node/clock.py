@@ -18,20 +18,22 @@ if TYPE_CHECKING:
 MILLION = const(1_000_000)
 TOLERANCE_MS = const(2_000)
 # No sleep clock is off by more than one part in this many.
-WORST_RATE = const(20)
+WORST_RATE = const(8)
 
 _UNIX_S_AT_2000 = const(946_684_800)
 # A deep sleep ends this much early, since it ends in a boot; a shorter one would save nothing.
 _BOOT_MS = const(15_000)
-_SHORTEST_DEEP_SLEEP_MS = const(300_000)
+_SHORTEST_DEEP_SLEEP_MS, _SHORTEST_WITHOUT_LIGHT_SLEEP_MS = const(300_000), const(30_000)
+_ONE_TICK_MS = const(1_100)  # Of a reference that shows whole seconds.
 _SHORTEST_WATCHDOG_MS = const(30_000)
-_LONG_SLEEP_MS = const(20_000)  # A shorter one is off by less than a second.
+_LONG_SLEEP_MS = const(20_000)  # A shorter one is off by 2 s or so at worst.
 
 
 class Clock:
     def __init__(self) -> None:
         self.port = ports.current()
         self.is_lost = False
+        self.has_light_sleep = True
         self.rate_ppm = 0  # What a sleep really lasts beyond what the board counts.
         self.reference: "Reference | None" = None
         self.is_checked = False  # Whether the reference answered when it was last asked.
@@ -42,6 +44,15 @@ class Clock:
         self._now_ms = self.rtc_ms()
         self._ticks = time.ticks_ms()
         self._rate_remainder = self._awake_watchdog_ms = self._unchecked_ms = 0
+
+    def calibrate(self, slot_ms: int, rate_ppm: int, slip_ms: int) -> None:
+        self.slot_ms, self.rate_ppm, self.slip_ms = slot_ms, rate_ppm, slip_ms
+
+    def attach(self, reference: "Reference") -> None:
+        self.reference = reference
+
+    def allow_light_sleep(self, is_allowed: bool) -> None:
+        self.has_light_sleep = is_allowed
 
     def start_watchdog(self) -> bool:
         """Whether this port has one. From now on `now_ms` must be called regularly."""
@@ -74,17 +85,28 @@ class Clock:
         self._now_ms += by_ms
         self.is_lost = is_lost
 
+    def correct(self, by_ms: int) -> None:
+        """Move the clock to a time that was told, and count that as slip."""
+        self.shift(by_ms, False)
+        self.slip_ms += by_ms
+
     def check(self, unchecked_ms: int) -> None:
-        """Move into the reference's second, unless `unchecked_ms` of sleep cannot explain that."""
-        unix_s = self.reference.unix_s() if self.reference and not self.is_lost else None
-        self.is_checked, self._unchecked_ms = False, 0
-        if unix_s:
-            behind_ms = unix_s * 1000 - self.now_ms()
-            behind_ms -= min(max(behind_ms, -999), 0)
-            self.is_checked = abs(behind_ms) <= unchecked_ms // WORST_RATE + TOLERANCE_MS
-            if self.is_checked:
-                self._now_ms += behind_ms
-                self.slip_ms += behind_ms
+        """Move into the reference's second.
+
+        If `unchecked_ms` of sleep cannot explain the difference, the reference must be seen to run.
+        """
+        reference, self.is_checked, self._unchecked_ms = self.reference, False, 0
+        if not (reference and (unix_s := reference.unix_s())):
+            return
+        behind_ms = unix_s * 1000 - self.now_ms()
+        behind_ms -= min(max(behind_ms, -999), 0)
+        if abs(behind_ms) > unchecked_ms // WORST_RATE + TOLERANCE_MS or self.is_lost:
+            behind_ms = unix_s * 1000 + 500 - self._now_ms
+            time.sleep_ms(_ONE_TICK_MS)
+            if not 0 < (reference.unix_s() or 0) - unix_s <= 2:
+                return
+        self.is_checked = True
+        self.correct(behind_ms)
 
     def set_reference(self) -> None:
         if self.reference:
@@ -103,12 +125,18 @@ class Clock:
         self.mend_rtc()
 
     def sleep_until(self, unix_ms: int, mode: str) -> None:
-        """Return at `unix_ms`. In "deep" mode the program may instead restart before then."""
+        """Return at `unix_ms`, or when the reference sets the clock back by more than drift.
+
+        In "deep" mode the program may instead restart before then.
+        """
+        shortest_deep_ms = _SHORTEST_DEEP_SLEEP_MS
+        if not self.has_light_sleep:
+            shortest_deep_ms = _SHORTEST_WITHOUT_LIGHT_SLEEP_MS
         while (left_ms := unix_ms - self.now_ms()) > 0:
             is_long = left_ms > _LONG_SLEEP_MS
             # With a reference, wake early enough that the slowest clock is not late, and ask it.
             leg_ms = left_ms - left_ms // WORST_RATE if self.is_checked and is_long else left_ms
-            if mode == "deep" and not self.is_lost and left_ms >= _SHORTEST_DEEP_SLEEP_MS:
+            if mode == "deep" and left_ms >= shortest_deep_ms:
                 self._try_deep_sleep(leg_ms - _BOOT_MS)
             end_ms = unix_ms - left_ms + leg_ms
             if is_long:
@@ -119,8 +147,10 @@ class Clock:
             if is_long:
                 self.stretch_watchdog(False)
             self._unchecked_ms += leg_ms
-            if self._unchecked_ms > _LONG_SLEEP_MS:
+            if self._unchecked_ms > _LONG_SLEEP_MS and not self.is_lost:
                 self.check(self._unchecked_ms)
+                if self._now_ms < end_ms - leg_ms - _LONG_SLEEP_MS:
+                    return
 
     def stretch_watchdog(self, is_long: bool) -> None:
         if self._watchdog and self.port and self.port.watchdog_is_soft:
@@ -141,10 +171,13 @@ class Clock:
         if port and self._watchdog:
             span_ms = min(span_ms, port.nap_ms)
         before_ms = self._now_ms
-        by_rtc = port and port.ticks_stop_in_sleep and mode != "awake"
+        is_light = port and mode != "awake" and self.has_light_sleep
+        by_rtc = is_light and port and port.ticks_stop_in_sleep
         rtc_ms = self.rtc_ms() if by_rtc else 0
         try:
-            (machine.lightsleep if port and mode != "awake" else time.sleep_ms)(span_ms)
+            (machine.lightsleep if is_light else time.sleep_ms)(span_ms)
+        except (AttributeError, NotImplementedError, OSError, ValueError):
+            self.has_light_sleep = False  # This build lacks it, or refuses.
         finally:
             if by_rtc:
                 slept_ms = self.rtc_ms() - rtc_ms

@@ -32,7 +32,11 @@ class PlanModule(Protocol):
     DOUBT_HEARING: "tuple[int, int, int]"
     DOUBT_DEAF: "tuple[int, int, int]"
     FAILURE_S: int
-    STRAIN_LIMIT_S: int
+    FAILURE_BUDGET_S: int
+    LISTEN_S: int
+    LISTEN_BURST: int
+    MESSAGE_BYTES: int
+    LONGEST_MESSAGE_BYTES: int
     DRIVER: "tuple[str, str] | None"
     RADIO: str
     UART: int
@@ -50,17 +54,19 @@ class PlanModule(Protocol):
     BACKLOG: int
 
 
-class Radio(Protocol):
-    """docs/boards.md describes each function. Only `send` is always needed."""
+class UserRadio(Protocol):
+    """docs/reference/boards.md describes each function. Only `send` is always needed."""
 
     def send(self, payload: bytes, time_left_ms: "Callable[[], int]") -> bool: ...
+
+    def listen(self, time_left_ms: "Callable[[], int]") -> None: ...
 
     def beacon(self) -> "tuple[int, int]": ...
 
     def unix_time_ms(self, near_ms: int) -> "int | None": ...
 
 
-class Sensor(Protocol):
+class UserSensor(Protocol):
     def read(self) -> "bytes | bytearray | str": ...
 
 
@@ -77,4 +83,4 @@ class Reference(Protocol):
 
 
 Observer: TypeAlias = "Callable[[str, tuple[int, ...]], None]"
-"""Takes an event's name and its facts; docs/protocol.md lists them."""
+"""Takes an event's name and its facts; docs/internals/protocol.md lists them."""

@@ -1,7 +1,7 @@
 """A driver for Iridium SBD modems (9602 and 9603, as in the RockBLOCK) on three wires.
 
 Each `send` makes one attempt at most: retrying is the scheduler's decision. Commands and statuses
-are those of the RockBLOCK's AT reference, docs.rockblock.rock7.com; docs/node.md lists them.
+are those of the RockBLOCK's AT reference, docs.rockblock.rock7.com.
 """
 
 import time
@@ -25,6 +25,7 @@ _PROBE_TIMEOUT_MS = const(1_000)
 _COMMAND_TIMEOUT_MS = const(5_000)  # As in the vendor's own driver.
 _SIGNAL_TIMEOUT_MS = const(12_000)  # +CSQ takes 10 s at worst.
 _NAP_MS = const(1_500)
+_FIRST_SIGNAL_ROUND, _SIGNAL_ROUNDS = const(5), const(8)  # Of the search, which naps after each.
 _LONGEST_PREPARATION_MS = const(300_000)  # A cold start takes 30 s; the rest finds the network.
 _SHORTEST_SESSION_MS = const(8_000)  # A short message takes about 5 s.
 _LONGEST_SESSION_S = const(60)
@@ -38,6 +39,7 @@ _NETWORK_TICK_MS = const(90)
 
 _LAST_SUCCESS = const(4)
 _NO_NETWORK = const(32)
+_MAILBOX_FAILED = const(2)  # The MT status of a session that failed.
 _TOO_SOON, _TRAFFIC_MANAGEMENT = const(36), const(38)
 _PAUSE_S = const(180)
 # Failures that need a person. A later attempt may not meet the others.
@@ -63,13 +65,7 @@ class RockBlock:
 
     def send(self, payload: bytes, time_left_ms: "Callable[[], int]") -> bool:
         """Whether the gateway took the message. Returns before `time_left_ms()` reaches 0."""
-        self._time_left_ms = time_left_ms
-        self._heard, self.pause_s, self._is_unsent = None, 0, True
-        # By ticks, since the clock may have been set meanwhile.
-        off_ms = time.ticks_diff(time.ticks_ms(), self._switched_ticks)
-        must_rest = self._plan.MODEM_SLEEP_PIN is not None and 0 <= off_ms < _LEAST_OFF_MS
-        self._nap(_LEAST_OFF_MS - off_ms if must_rest else 0)
-        self._power(True)
+        self._start(time_left_ms)
         try:
             status = self._session() if self._prepare(payload) else _NO_NETWORK
             if status in _FAULTS:
@@ -84,8 +80,16 @@ class RockBlock:
             print("qaoi: not delivered: status", status)
         return status <= _LAST_SUCCESS
 
+    def listen(self, time_left_ms: "Callable[[], int]") -> None:
+        """Only get the time, which the network broadcasts. This starts no session."""
+        self._start(time_left_ms)
+        try:
+            self._prepare(None)
+        finally:
+            self._shut_down()
+
     def unix_time_ms(self, near_ms: int) -> "int | None":
-        """The time, if the last `send` heard it, in the era that brings it closest to `near_ms`."""
+        """The time, if its last use heard it, in the era that brings it closest to `near_ms`."""
         if self._heard is None:
             return None
         count, heard_ms = self._heard
@@ -93,20 +97,32 @@ class RockBlock:
         times_ms = [era_s * 1000 + since_era_ms for era_s in _ERAS_S]
         return min(times_ms, key=lambda unix_ms: abs(unix_ms - near_ms))
 
-    def _prepare(self, payload: bytes) -> bool:
-        """Wait for the network and load the message; False if a sound modem finds none."""
+    def _start(self, time_left_ms: "Callable[[], int]") -> None:
+        self._time_left_ms = time_left_ms
+        self._heard, self.pause_s, self._is_unsent = None, 0, True
+        # By ticks, since the clock may have been set meanwhile.
+        off_ms = time.ticks_diff(time.ticks_ms(), self._switched_ticks)
+        must_rest = self._plan.MODEM_SLEEP_PIN is not None and 0 <= off_ms < _LEAST_OFF_MS
+        self._nap(_LEAST_OFF_MS - off_ms if must_rest else 0)
+        self._power(True)
+
+    def _prepare(self, payload: "bytes | None") -> bool:
+        """Wait for the network and load any message; False if a sound modem finds none."""
         give_up_at_ms = max(
-            self._time_left_ms() - _LONGEST_PREPARATION_MS, _SHORTEST_SESSION_MS + _SHUTDOWN_MS
+            self._time_left_ms() - _LONGEST_PREPARATION_MS,
+            _SHUTDOWN_MS + _SHORTEST_SESSION_MS * bool(payload),
         )
         failure: "ModemError | None" = ModemError("no time left in the slot")
+        rounds = 0
         while self._time_left_ms() > give_up_at_ms:
             try:
                 if failure:
                     self._greet()
                     failure = None
-                # Loaded last, since a modem that restarts meanwhile forgets the message.
-                if self._finds_network():
-                    self._load(payload)
+                rounds += 1
+                if self._finds_network(rounds) if payload else self._hears_time():
+                    if payload:  # Last, since a modem that restarts meanwhile forgets it.
+                        self._load(payload)
                     return True
             except ModemError as error:
                 failure = error
@@ -128,14 +144,25 @@ class RockBlock:
         self._ask(b"AT&K0")
         self._ask(b"AT&D0")
 
-    def _finds_network(self) -> bool:
+    def _finds_network(self, rounds: int) -> bool:
         # A modem that is never switched off keeps the time, so there only its signal tells.
-        if self._plan.MODEM_SLEEP_PIN is None:
-            bars = self._numbers(b"AT+CSQ", 1, _SIGNAL_TIMEOUT_MS)
-            if bars and not bars[0]:
-                return False
-        # Firmware before TA13001 must have the time before it starts a session. Replies have no
-        # checksum, so the time counts only if two of them agree.
+        is_always_on = self._plan.MODEM_SLEEP_PIN is None
+        bars = self._bars() if is_always_on else None
+        if bars == 0:
+            return False
+        # Firmware before TA13001 must have the time before it starts a session. But no log shows
+        # that every modem tells the time so early, so after a while its signal is enough.
+        if self._hears_time():
+            return True
+        return rounds % _SIGNAL_ROUNDS == _FIRST_SIGNAL_ROUND and (bars or self._bars()) != 0
+
+    def _bars(self) -> "int | None":
+        """None from a modem that will not say."""
+        reply = self._numbers(b"AT+CSQ", 1, _SIGNAL_TIMEOUT_MS)
+        return reply[0] if reply else None
+
+    def _hears_time(self) -> bool:
+        # Replies have no checksum, so the time counts only if two of them agree.
         first = self._numbers(b"AT-MSSTM", 1, _PROBE_TIMEOUT_MS)
         second = first and self._numbers(b"AT-MSSTM", 1, _PROBE_TIMEOUT_MS)
         if second and 0 <= second[0] - first[0] <= 2 * _PROBE_TIMEOUT_MS // _NETWORK_TICK_MS:
@@ -155,7 +182,7 @@ class RockBlock:
             raise ModemError("the message was not stored")
         self._expect((b"OK",), _COMMAND_TIMEOUT_MS)
         self._loaded = self._buffer() or self._buffer()
-        if self._loaded and not self._loaded[0]:
+        if self._loaded and not self._loaded[0] and not self._has_kept_running():
             raise ModemError("the message was not stored")
 
     def _buffer(self) -> "list[int]":
@@ -168,8 +195,13 @@ class RockBlock:
         if not reply:
             raise ModemError("the session was refused")
         status = reply[0]
-        if status <= _LAST_SUCCESS and self._loaded and not self._has_left():
+        if status <= _LAST_SUCCESS and self._loaded and not self._has_left(reply):
             raise ModemError("the message did not leave")
+        if status <= _LAST_SUCCESS and not self._heard:
+            try:
+                self._hears_time()
+            except ModemError:
+                pass
         if status in (_TOO_SOON, _TRAFFIC_MANAGEMENT):
             self.pause_s = _PAUSE_S
         if status == _TRAFFIC_MANAGEMENT:
@@ -179,7 +211,7 @@ class RockBlock:
                 pass
         return status
 
-    def _has_left(self) -> bool:
+    def _has_left(self, reply: "list[int]") -> bool:
         # An empty session also gives status 0, and a garbled 32 may read 2. After a true
         # delivery the buffer is still full, and the modem has counted one more message.
         for _ in range(3):
@@ -188,7 +220,15 @@ class RockBlock:
                     return True
             except ModemError:
                 pass
-        return False
+        # No log confirms that, so a clean success from a modem that has not restarted also counts.
+        return reply[0] == 0 and reply[2] != _MAILBOX_FAILED and self._has_kept_running()
+
+    def _has_kept_running(self) -> bool:
+        """A restart, which empties the buffer, also undoes the limit on sessions."""
+        try:
+            return self._numbers(b"AT+SBDST?", 1, _PROBE_TIMEOUT_MS) == [self._limit_s]
+        except ModemError:
+            return False
 
     def _shut_down(self) -> None:
         try:
@@ -202,16 +242,24 @@ class RockBlock:
             self._power(False)
 
     def _power(self, is_on: bool) -> None:
+        self._is_on = is_on
+        # Not held while on, so that a brown-out under the modem's load switches it off.
+        self._drive_pin(not is_on)
+        self._switched_ticks = time.ticks_ms()
+
+    def _drive_pin(self, is_held: bool) -> None:
         plan = self._plan
         if plan.MODEM_SLEEP_PIN is not None:
-            ports.held_output(plan.MODEM_SLEEP_PIN, plan.MODEM_SLEEP_LEVEL ^ is_on)
-        self._switched_ticks = time.ticks_ms()
+            ports.drive(plan.MODEM_SLEEP_PIN, plan.MODEM_SLEEP_LEVEL ^ self._is_on, is_held)
 
     def _nap(self, span_ms: int) -> None:
         clock = self._clock
         span_ms = min(span_ms, self._time_left_ms() - _SHUTDOWN_MS)
         mode = "awake" if self._plan.SLEEP == "awake" else "light"
-        clock.sleep_until(clock.now_ms() + span_ms, mode)
+        if span_ms > 0:
+            self._drive_pin(True)  # On some ESP32s a pin that is not held floats in light sleep.
+            clock.sleep_until(clock.now_ms() + span_ms, mode)
+            self._drive_pin(not self._is_on)
         # A light sleep resets an RP2040's clocks, and the baud rate depends on them.
         self._uart.init(_BAUD, **self._uart_options)
 
@@ -226,7 +274,7 @@ class RockBlock:
     def _numbers(self, command: bytes, count: int, timeout_ms: int) -> "list[int]":
         """Those of the command's reply; none if the modem has no network, or no such command."""
         try:
-            reply = self._ask(command, command[2:] + b":", timeout_ms)
+            reply = self._ask(command, command[2:].rstrip(b"?") + b":", timeout_ms)
         except ModemError as error:
             if error.args[1] == b"ERROR":
                 return []

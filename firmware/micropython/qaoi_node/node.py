@@ -1,298 +1,303 @@
-"""The node's loop: sleep to the next chance, decide, sample and send. See docs/node.md."""
+"""The node's loop: sleep to the next chance, decide, sample, and send or listen.
+
+Each part owns its fields. This file passes what one of them learns to the others, and saves.
+"""
 
 import gc
 
 from micropython import const
-from qaoi_node import message, ports, sampler, state
-from qaoi_node.caution import Caution
-from qaoi_node.scheduler import MAX_AGE, Scheduler
+from qaoi_node import message, resets, store, timekeeper
+from qaoi_node.radio import Radio
+from qaoi_node.schedule import DELIVERED, MAX_AGE, Schedule
+from qaoi_node.sensor import Sensor
+from qaoi_node.time_search import TimeSearch
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from qaoi_node.backlog import Backlog
-    from qaoi_node.interfaces import EnergySource, Observer, PlanModule, Radio, Sensor
-    from qaoi_node.timekeeper import Timekeeper
+    from qaoi_node.interfaces import EnergySource, Observer, PlanModule, UserRadio, UserSensor
 
 # The node keeps this clear of a slot's two ends, so that a small clock error stays inside it.
 _GUARD_MS = const(2_000)
+_LISTEN_MS = const(19_000)  # With 2 s for the modem to shut down.
+_TRIAL_SLEEP_MS = const(1_500)
 # Without a clock, time counts only if it is saved before the next reset.
 _LOST_TIME_SAVE_S = const(3_600)
 # Only a lost state gives such an age, and it lasts through resets until the next delivery.
 _UNKNOWN_AGE = MAX_AGE // 2
+_NEVER_S = 1 << 40
 
 
 class Node:
     def __init__(
         self,
         plan: "PlanModule",
-        keeper: "Timekeeper",
+        saved: store.Store,
+        boot: resets.Resets,
+        keeper: timekeeper.Timekeeper,
+        driver: "UserRadio",
         energy: "EnergySource | None",
-        hears_time: bool,
     ) -> None:
-        """Bring the saved state up to the present. This writes nothing."""
-        self._plan, self._keeper, self._clock = plan, keeper, keeper.clock
+        """Bring what was saved up to the present. This writes nothing."""
+        self._plan, self._store, self.resets, self.keeper = plan, saved, boot, keeper
+        self._clock = clock = keeper.clock
         self._energy = None if plan.STEADY else energy
-        self._hears_time = hears_time
-        self._slot_ms = plan.SLOT_S * 1000
-        self._guard_ms = min(_GUARD_MS, self._slot_ms // 10)
-        self._can_save = True
-        self._must_save = keeper.condition != state.OK
-        self._backlog: "Backlog | None" = None
-        self.state = saved = keeper.state
-        self.scheduler = scheduler = Scheduler(plan, self._energy is not None)
+        self._guard_ms = min(_GUARD_MS, clock.slot_ms // 10)
+        self.backlog: "Backlog | None" = None
+        self._due_s = 0  # The schedule's next chance, until something changes that.
 
-        time_lost = keeper.guess_if_lost(hears_time)
-        slot = self._slot_at(self._clock.now_ms())
-        if keeper.condition == state.NEW:
-            scheduler.restore(slot, 0, plan.BUCKET, time_lost)
-        elif keeper.condition == state.LOST:
-            scheduler.restore(slot, MAX_AGE, 0, time_lost)
-        else:
-            saved_slot = self._slot_at(saved.unix_s * 1000)
-            scheduler.restore(saved_slot, saved.age_s // plan.SLOT_S, saved.tokens, time_lost)
-            if not time_lost and (saved.time_lost or slot < saved_slot):
-                scheduler.correct(slot)
-                self._must_save = True
-        self.caution = Caution(plan, saved, scheduler, hears_time)
-        self._advance(slot)
-        if keeper.condition == state.REPAIRED:
-            # The damaged file may have been the newer, and so have recorded one more send.
-            scheduler.tokens -= 1
-        self.caution.steer(False)
+        sections = saved.sections
+        (self._harvest_count,) = sections[store.ENERGY] or (-1,)
+        self.sensor = Sensor(sections[store.SENSOR])
+        self.search = TimeSearch(plan, sections[store.TIME_SEARCH])
+        self.radio = radio = Radio(driver, clock, sections[store.RADIO])
+        self.schedule = schedule = Schedule(
+            plan,
+            clock.now_ms() // 1000,
+            sections[store.SCHEDULE],
+            bool(self._energy),
+            radio.hears_time,
+        )
+        self._now_s = self._saved_s = schedule.time_s
+        was_lost = schedule.time_lost
+        if radio.hears_time:
+            keeper.distrust_if_before(schedule.time_s)
+        if clock.is_lost:
+            schedule.lose_time(schedule.time_s)
+        elif was_lost:
+            self._now_s = clock.now_ms() // 1000
+            schedule.set_time(self._now_s)
+        self._advance()
+        if saved.condition == store.LOST:
+            schedule.forget()
+        elif saved.condition == store.REPAIRED:
+            schedule.harvest(-1)  # The damaged file may have been the newer, with one more send.
+        # Only a wake from deep sleep goes on as if nothing had happened, and so writes nothing.
+        self._is_continued = (
+            boot.is_wake and saved.condition == store.OK and was_lost == clock.is_lost
+        )
 
-    def run(self, radio: "Radio", sensor: "Sensor | None", observer: "Observer | None") -> None:
-        self._radio, self._sensor, self._observer = radio, sensor, observer
-        plan = self._plan
-        # Both files, if one is damaged or missing.
-        for _ in range(max(self._count_reset(), 2 * self._must_save)):
-            self._save()
+    def run(self, sensor: "UserSensor | None", observer: "Observer | None") -> None:
+        self._source, self._observer, plan = sensor, observer, self._plan
+        culprit = self.resets.count()
+        if culprit == resets.SENSOR:
+            self.sensor.blame()
+        elif culprit == resets.RADIO:
+            self.schedule.hold(self.radio.blame())
+        if not self._is_continued:
+            self.search.wait(1)
+        if self._store.condition != store.OK:
+            self._save()  # And again below, so that both files are whole.
         if plan.SAMPLE_EVERY:
             from qaoi_node.backlog import Backlog
 
-            self._backlog = Backlog(plan.BACKLOG, plan.CREDITS)
-            self._backlog.keep_guesses()
+            self.backlog = Backlog(plan.BACKLOG, plan.MESSAGE_BYTES)
+            if not self._is_continued:
+                self.backlog.keep_guesses()
         gc.threshold(4096)  # All is loaded, so collecting less often now costs no room.
+        must_save = not self._is_continued
         while True:
-            self._rest()
-            self._wake()
+            self._rest(must_save)
+            must_save = self._wake()
 
-    def _count_reset(self) -> bool:
-        """Whether that changed the state."""
-        saved, cause = self.state, self._keeper.cause
-        if saved.is_planned:
-            saved.is_planned = False
-            return True
-        if cause == ports.POWER:
-            saved.power_resets += 1
-        elif cause == ports.HARD:
-            saved.other_resets += 1
-        elif cause == ports.WATCHDOG:
-            saved.watchdog_resets += 1
-        else:
-            return False
-        if cause == ports.WATCHDOG or saved.sensor_trial == sampler.BEING_READ:
-            sampler.blame(saved)
-        saved.sensor_trial = sampler.ON_TRIAL
-        return True
-
-    def _rest(self) -> None:
-        scheduler, plan = self.scheduler, self._plan
-        slot = min(scheduler.next_chance(), max(self._next_sample(), scheduler.slot + 1))
-        if scheduler.time_lost:
-            slot = min(slot, scheduler.slot + max(1, _LOST_TIME_SAVE_S // plan.SLOT_S))
-        if self._keeper.needs_anchor:
-            self._save()
-        if self._observer:
-            self._observer("rests", self._facts(slot))
-        # Deep sleep ends in a boot, which knows only what was saved.
-        mode = "light" if plan.SLEEP == "deep" and not self._can_save else plan.SLEEP
-        self._clock.sleep_until(self._start_ms(slot) + self._guard_ms, mode)
-
-    def _wake(self) -> None:
-        scheduler, saved, backlog = self.scheduler, self.state, self._backlog
-        self._advance(self._slot_at(self._clock.now_ms()))
-        errors = saved.sensor_errors + saved.radio_errors
-        if scheduler.needs_beacon:
-            try:
-                scheduler.enter(scheduler.slot, *self._radio.beacon())
-            except Exception as error:
-                self._radio_failed(error)
-        sends, samples = scheduler.decide(), self._next_sample() <= scheduler.slot
-        if self._observer:
-            self._observer("decided", self._facts(sends + 2 * samples))
-        if sends or samples:
-            # Before the token is spent, so that a sensor that hangs costs none.
-            sampled_ms, was_on_trial = self._clock.now_ms(), saved.sensor_trial
-            reading = self._read(sends)
-            if backlog and samples:
-                backlog.add(sampled_ms // 1000, reading, scheduler.time_lost)
-            if sends:
-                self._attempt(reading, sampled_ms)
-            elif was_on_trial or saved.sensor_errors + saved.radio_errors > errors:
-                self._save()
-        if scheduler.time_lost:
-            reference = self._clock.reference
-            # A DS3231 that failed to answer at the boot may do so now.
-            if reference and (unix_s := reference.unix_s()):
-                self._set_clock(unix_s * 1000 + 500, self._clock.now_ms())
-                self.caution.steer(False)
-            if not scheduler.time_lost or self._unix_s() - saved.unix_s >= _LOST_TIME_SAVE_S:
-                self._save()
-
-    def _read(self, must_send: bool) -> "bytes | None":
-        saved, clock = self.state, self._clock
-        # A hang on the timer costs no message, so there the sensor gets a second chance at once.
-        if saved.sensor_skips and (must_send or saved.sensor_hangs > 1):
-            return None
-        if saved.sensor_trial:
-            saved.sensor_trial = sampler.BEING_READ
-            self._save()
-        # Until it has proved quick, it gets all the time that the watchdog can give.
-        clock.stretch_watchdog(saved.sensor_works != sampler.QUICK)
-        began_ms = clock.now_ms()
-        reading = sampler.read(self._sensor, saved, self._backlog is not None)
-        saved.sensor_trial = 0
-        if reading is not None:
-            is_quick = clock.now_ms() - began_ms < self._slot_ms // 4
-            saved.sensor_works, saved.sensor_hangs = sampler.QUICK if is_quick else 1, 0
-        clock.stretch_watchdog(False)
-        return reading
-
-    def _attempt(self, reading: "bytes | None", sampled_ms: int) -> None:
-        plan, scheduler, saved, caution = self._plan, self.scheduler, self.state, self.caution
-        was_planned = scheduler.plan_sends()
-        # The token is spent on flash before it is spent on air, so no reset can bring it back.
-        scheduler.tokens -= 1
-        saved.attempts += 1
-        saved.strain_s += plan.FAILURE_S
-        could_save = self._can_save
-        self._save()
-        if could_save and not self._can_save:
-            return
-
-        before = saved.radio_errors, saved.doubt, saved.misses, saved.surprises
-        delivered, pause_s = self._send(self._payload(reading, sampled_ms // 1000))
-        if delivered:
-            saved.deliveries += 1
-            saved.strain_s -= plan.FAILURE_S
-            if sampler.counts_as_fresh(saved, reading):
-                scheduler.age = 0
-            if self._backlog:
-                self._backlog.release()
-        is_refunded = plan.LOSS_IS_FREE and delivered is False
-        scheduler.tokens += is_refunded
-
-        network_ms = self._network_ms()
-        error_ms = None if network_ms is None else self._set_clock(network_ms, sampled_ms)
-        # A radio that failed says nothing of the sky.
-        was_planned = was_planned and saved.radio_errors == before[0]
-        caution.learn(was_planned, bool(delivered or network_ms), error_ms)
-        caution.steer(True, pause_s)
-        after = saved.radio_errors, saved.doubt, saved.misses, saved.surprises
-        if delivered or is_refunded or error_ms or pause_s or after != before:
-            self._save()
-
-    def _payload(self, reading: "bytes | None", unix_s: int) -> bytes:
-        scheduler = self.scheduler
-        is_damaged = max(scheduler.main.damaged_page, scheduler.fallback.damaged_page) >= 0
-        flags = (
-            message.FALLBACK * scheduler.on_fallback
-            | message.TIME_LOST * scheduler.time_lost
-            | message.TABLES_DAMAGED * is_damaged
-            | message.SENSOR_FAILED * (reading is None)
-            | message.STATE_LOST * (scheduler.age >= _UNKNOWN_AGE)
-            | message.PLAN_DOUBTED * self.caution.doubts
+    def _rest(self, must_save: bool) -> None:
+        clock, mode = self._clock, self._plan.SLEEP
+        clock.allow_light_sleep(self.resets.light_sleep_works)
+        is_trial = (
+            mode != "awake" and clock.has_light_sleep and self.resets.begin(resets.LIGHT_SLEEP)
         )
-        encode = self._backlog.encode if self._backlog else message.encode
-        return encode(flags, self.state.attempts, unix_s, reading or b"")
+        if must_save or is_trial or self.keeper.needs_anchor:
+            self._save()
+        wake_slot = self._wake_slot()
+        self._tell("rests", wake_slot)
+        wake_ms = self._start_s(wake_slot) * 1000 + self._guard_ms
+        if is_trial:
+            clock.sleep_until(min(wake_ms, clock.now_ms() + _TRIAL_SLEEP_MS), "light")
+            self.resets.end(resets.LIGHT_SLEEP)
+            if not clock.has_light_sleep:
+                self.resets.give_up_light_sleep()
+            self._save()
+        if mode != "awake":
+            # Deep sleep ends in a boot, which knows only what was saved.
+            is_deep = (mode == "deep" or not clock.has_light_sleep) and self._store.is_kept
+            mode = "deep" if is_deep else "light"
+        clock.sleep_until(wake_ms, mode)
 
-    def _send(self, payload: bytes) -> "tuple[bool | None, int]":
-        """Whether it was delivered, or None if that is unknown; and the pause that was asked."""
+    def _wake_slot(self) -> int:
+        now_s = self._now_s
+        if self._due_s <= now_s:
+            self._due_s = self.schedule.next_wake(now_s)
+        wake_s = min(self._due_s, self._next_sample_s(), self._next_look_s())
+        if self.schedule.time_lost:
+            wake_s = min(wake_s, self._saved_s + _LOST_TIME_SAVE_S)
+        return self._slot_at(max(wake_s - 1, now_s)) + 1
+
+    def _wake(self) -> bool:
+        """Returns whether there is news to save."""
+        schedule, radio, sensor = self.schedule, self.radio, self.sensor
+        self._advance()
+        errors, was_lost = sensor.errors + radio.errors, schedule.time_lost
+        if was_lost:
+            self._set_time(self.keeper.ask_reference())
+        sends = schedule.is_due(self._now_s, *(radio.beacon() if schedule.needs_beacon else ()))
+        samples = self._next_sample_s() <= self._now_s
+        looks = not sends and self._next_look_s() <= self._now_s
+        listens = looks and radio.can_listen
+        # Any other radio must make an attempt, which only a lost time may pay with the last token.
+        seeks = looks and not listens and schedule.tokens >= min(2 - was_lost, self._plan.BUCKET)
+        self._tell("decided", sends + 2 * samples + 4 * listens + 9 * seeks)
+
+        if listens or seeks:
+            self.search.spend()
+        elif looks:
+            self.search.postpone()
+        must_save = False
+        if sends or seeks or samples:
+            # Before the token is spent, so that a sensor that hangs costs none.
+            sampled_s = self._clock.now_ms() // 1000
+            reading, must_save = self._read(sends or seeks)
+            if self.backlog and samples:
+                self.backlog.add(sampled_s, reading, bool(schedule.time_lost))
+            if sends or seeks:
+                self._attempt(reading, sampled_s)
+                return True
+        if listens:
+            must_save = self._listen()
+        if was_lost:
+            must_save |= not schedule.time_lost or self._now_s >= self._saved_s + _LOST_TIME_SAVE_S
+        return must_save or sensor.errors + radio.errors > errors
+
+    def _read(self, for_message: bool) -> "tuple[bytes | None, bool]":
+        """The reading, and whether a mark must be taken off the flash."""
+        if self.sensor.is_left_out(for_message):
+            return None, False
+        if self.resets.begin(resets.SENSOR):
+            self._save()
+        most_bytes = (
+            255 if self.backlog else self._plan.LONGEST_MESSAGE_BYTES - message.HEADER_BYTES
+        )
+        reading = self.sensor.read(self._source, self._clock, most_bytes)
+        return reading, self.resets.end(resets.SENSOR)
+
+    def _attempt(self, reading: "bytes | None", sampled_s: int) -> None:
+        schedule, radio, clock = self.schedule, self.radio, self._clock
+        flags = (
+            message.FALLBACK * schedule.on_fallback
+            | message.TIME_LOST * schedule.time_lost
+            | message.TABLES_DAMAGED * schedule.tables_damaged
+            | message.SENSOR_FAILED * (reading is None)
+            | message.STATE_LOST * (schedule.age >= _UNKNOWN_AGE)
+            | message.PLAN_DOUBTED * schedule.is_doubted
+        )
+        # The token is spent on flash before it is spent on air, so no reset can bring it back.
+        schedule.spend(self._now_s)
+        radio.count_attempt()
+        self.resets.begin(resets.RADIO)
+        if self._save():
+            encode = self.backlog.encode if self.backlog else message.encode
+            payload = encode(flags, radio.attempts, sampled_s, reading or b"")
+            slot_end_ms = self._start_s(self._slot_at(self._now_s) + 1) * 1000 - self._guard_ms
+            # Better late than never, if a slow sensor has used up the slot.
+            outcome = radio.send(payload, max(slot_end_ms, clock.now_ms() + clock.slot_ms * 3 // 4))
+
+            is_delivered = outcome.status == DELIVERED
+            if is_delivered and self.backlog:
+                self.backlog.release()
+            is_fresh = is_delivered and self.sensor.delivered(reading)
+            self._hear(outcome.network_ms)
+            if schedule.settle(self._now_s, outcome.status, bool(outcome.network_ms), is_fresh):
+                self.keeper.miss()
+            if outcome.pause_s > 0:
+                # From the reply, and with a margin for a sleep clock that is as fast as any.
+                late_s = clock.now_ms() // 1000 - self._now_s
+                schedule.hold(late_s + outcome.pause_s * 9 // 8 + 2)
+        self.resets.end(resets.RADIO)
+        self._due_s = 0
+
+    def _listen(self) -> bool:
+        """Returns whether there is news to save."""
         clock = self._clock
-        slot_end_ms = self._start_ms(self.scheduler.slot + 1) - self._guard_ms
-        # Better late than never, if a slow sensor has used up the slot.
-        deadline_ms = max(slot_end_ms, clock.now_ms() + self._slot_ms * 3 // 4)
-        try:
-            delivered = bool(self._radio.send(payload, lambda: deadline_ms - clock.now_ms()))
-            return delivered, int(getattr(self._radio, "pause_s", 0))
-        except Exception as error:
-            self._radio_failed(error)
-            return False if getattr(error, "is_unsent", False) else None, 0
+        self.resets.begin(resets.RADIO)
+        self._save()  # Like a token, the look is paid for first.
+        span_ms = min(_LISTEN_MS, clock.slot_ms - 2 * self._guard_ms)
+        network_ms = self.radio.listen(clock.now_ms() + span_ms).network_ms
+        self._hear(network_ms)
+        return self.resets.end(resets.RADIO) or bool(network_ms)
 
-    def _network_ms(self) -> "int | None":
-        try:
-            if self._hears_time and (unix_ms := self._radio.unix_time_ms(self._clock.now_ms())):
-                return int(unix_ms)
-        except Exception as error:
-            self._radio_failed(error)
-        return None
+    def _hear(self, network_ms: int) -> None:
+        if network_ms:
+            self._set_time(self.keeper.hear(network_ms))
+        # A time that needs confirming is best heard again at once, from the same pass.
+        self.search.wait(1 if network_ms else self._plan.SEEK_SLOTS)
 
-    def _set_clock(self, network_ms: int, sampled_ms: int) -> "int | None":
-        """Returns how far the clock was behind, or None if the time is not believed yet."""
-        scheduler = self.scheduler
-        error_ms = self._keeper.hear(network_ms)
-        if error_ms is None or not (error_ms or scheduler.time_lost):
-            return error_ms
-        if self._backlog:
-            self._backlog.correct((error_ms + 500) // 1000)
-        slot = self._slot_at(sampled_ms + error_ms)
-        if slot > scheduler.slot and not scheduler.time_lost:
-            scheduler.advance(slot)
-        else:
-            scheduler.correct(slot)
-        self.caution.slot = slot
-        return error_ms or 1
+    def _set_time(self, error_ms: int) -> None:
+        """The timekeeper has been told the time, and has moved the clock by that much."""
+        if self.keeper.state in (timekeeper.LOST, timekeeper.DISPUTED):
+            return
+        error_s = (error_ms + 500) // 1000
+        if self.backlog:
+            self.backlog.correct(error_s)
+        self._now_s += error_s
+        self.schedule.set_time(self._now_s, self.keeper.state == timekeeper.KNOWN)
+        self._due_s = 0
 
-    def _next_sample(self) -> int:
-        """The slot in which the timer is next due, which may be past; without one, far off."""
-        plan, slot = self._plan, self.scheduler.slot
-        if not (self._backlog and plan.SAMPLE_EVERY):
-            return slot + MAX_AGE
-        step_s = plan.SAMPLE_EVERY * plan.SLOT_S
-        due = self._slot_at((self._backlog.newest_s // step_s + 1) * step_s * 1000 - 1) + 1
+    def _next_look_s(self) -> int:
+        """When to look for the network's time."""
+        radio, schedule, state = self.radio, self.schedule, self.keeper.state
+        if radio.can_listen:
+            is_wanted = state != timekeeper.KNOWN
+        else:  # A look then costs a token.
+            is_missed = state == timekeeper.MISSED and not schedule.is_doubted
+            is_wanted = radio.hears_time and (state == timekeeper.LOST or is_missed)
+        return self._now_s + max(self.search.wait_s, schedule.wait_s) if is_wanted else _NEVER_S
+
+    def _next_sample_s(self) -> int:
+        """When the timer is next due, which may be past."""
+        if not (self.backlog and self._plan.SAMPLE_EVERY):
+            return _NEVER_S
+        step_s = self._plan.SAMPLE_EVERY * self._plan.SLOT_S
+        due_s = self._start_s(self._slot_at((self.backlog.newest_s // step_s + 1) * step_s - 1) + 1)
         # A sample from the far future was timed by a wrong clock.
-        return due if due <= slot + 2 * plan.SAMPLE_EVERY else slot
+        return due_s if due_s <= self._now_s + 2 * step_s else self._now_s
 
-    def _advance(self, slot: int) -> None:
-        harvested = 0
+    def _advance(self) -> None:
+        before_s, self._now_s = self._now_s, self._clock.now_ms() // 1000
+        self.search.advance(max(self._now_s - before_s, 0))
+        self.schedule.advance(self._now_s)
+        if self._now_s < before_s:
+            self._due_s = 0
         if self._energy:
             try:
-                count = int(self._energy.harvested())
-                before, self.state.harvest_count = self.state.harvest_count, count
-                harvested = count - before if 0 <= before <= count else 0
+                before, self._harvest_count = self._harvest_count, int(self._energy.harvested())
+                if 0 <= before < self._harvest_count:
+                    self.schedule.harvest(self._harvest_count - before)
+                    self._due_s = 0
             except Exception as error:
                 print("qaoi: the energy source failed:", repr(error))
-        self.scheduler.advance(slot, harvested)
-        self.caution.let_time_pass()
 
-    def _radio_failed(self, error: Exception) -> None:
-        print("qaoi: the radio failed:", repr(error))
-        self.state.radio_errors += 1
+    def _save(self) -> bool:
+        """False if the flash has just begun to fail, which costs the tokens."""
+        was_on_flash, self._saved_s = self._store.is_on_flash, self._now_s
+        parts = self.schedule, self.keeper, self.search, self.sensor, self.resets, self.radio
+        sections = [part.saved() for part in parts] + [(self._harvest_count,)]
+        self._store.save(dict(enumerate(sections)))
+        if self._store.is_on_flash or not was_on_flash:
+            return True
+        self.schedule.distrust_tokens()  # Each power cut would bring them back.
+        self._due_s = 0
+        self._save()
+        return False
 
-    def _save(self) -> None:
-        scheduler, saved = self.scheduler, self.state
-        saved.unix_s = self._unix_s()
-        saved.age_s = scheduler.age * self._plan.SLOT_S
-        saved.tokens = scheduler.tokens
-        saved.time_lost = scheduler.time_lost
-        could_save, self._can_save = self._can_save, self._keeper.save()
-        if could_save and not self._can_save:
-            # Each reset would bring back the tokens held now, so give them up. Without the
-            # time it would also bring back the part of the next that is already earned.
-            scheduler.tokens = min(scheduler.tokens, -1 if scheduler.time_lost else 0)
+    def _tell(self, event: str, value: int) -> None:
+        if self._observer:
+            at, radio, boot = self.schedule, self.radio, self.resets
+            facts = value, at.slot, at.age, at.tokens, at.time_lost, at.on_fallback
+            counters = radio.attempts, radio.deliveries, self.sensor.errors, radio.errors
+            counts = boot.power, boot.watchdog, boot.other
+            self._observer(event, facts + (self._clock.now_ms(), at.is_doubted) + counters + counts)
 
-    def _facts(self, value: int) -> "tuple[int, ...]":
-        at, saved = self.scheduler, self.state
-        schedule = value, at.slot, at.age, at.tokens, at.time_lost, at.on_fallback
-        counters = saved.attempts, saved.deliveries, saved.sensor_errors, saved.radio_errors
-        resets = saved.power_resets, saved.watchdog_resets, saved.other_resets
-        return schedule + (self._clock.now_ms(), self.caution.doubts) + counters + resets
+    def _start_s(self, slot: int) -> int:
+        return self._plan.START_UNIX_S + slot * self._plan.SLOT_S
 
-    def _unix_s(self) -> int:
-        return self._start_ms(self.scheduler.slot) // 1000
-
-    def _start_ms(self, slot: int) -> int:
-        return self._plan.START_UNIX_S * 1000 + slot * self._slot_ms
-
-    def _slot_at(self, unix_ms: int) -> int:
-        return (unix_ms - self._plan.START_UNIX_S * 1000) // self._slot_ms
+    def _slot_at(self, unix_s: int) -> int:
+        return (unix_s - self._plan.START_UNIX_S) // self._plan.SLOT_S

@@ -1,4 +1,4 @@
-# One page of a threshold table, unpacked into RAM. docs/bundle.md gives the format.
+# One page of a threshold table, unpacked into RAM. docs/internals/table-format.md gives the format.
 # This file stays small enough for MicroPython 1.9.2 to compile in a 9 KB heap.
 
 from array import array

@@ -7,6 +7,10 @@ from sys import platform
 
 import machine
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 # ticks_diff() holds for 6.2 days and an STM32 sleeps for 36 hours at most.
 DAY_MS = 86_400_000
 
@@ -46,12 +50,30 @@ def reset_cause() -> str:
     return POWER
 
 
-def held_output(pin: "int | str", level: int) -> None:
-    """Drive a pin, through deep sleep too where the chip can."""
+def drive(pin: "int | str", level: int, is_held: bool = True) -> None:
+    """Drive a pin. On an ESP32 a hold keeps it through sleep, but also through a brown-out."""
     options = {"value": level}
     if platform == "esp32":
-        options["hold"] = True
+        options["hold"] = is_held
     machine.Pin(pin, machine.Pin.OUT, **options)
     # Variants without this call hold every pad by themselves.
-    if platform == "esp32" and hasattr(__import__("esp32"), "gpio_deep_sleep_hold"):
+    if is_held and platform == "esp32" and hasattr(__import__("esp32"), "gpio_deep_sleep_hold"):
         __import__("esp32").gpio_deep_sleep_hold(True)
+
+
+def backup_memory(content: "bytes | None" = None) -> "bytes | None":
+    """What the RAM that outlasts deep sleep holds once `content` is in it, if there is any."""
+    rtc: "Any" = machine.RTC() if platform == "esp32" else None
+    if not hasattr(rtc, "memory"):
+        return None
+    if content:
+        rtc.memory(content)
+    return bytes(rtc.memory())
+
+
+def one_shot_timer(period_ms: int, callback: "Any") -> "Any":
+    """Keep the result: an RP2040 cancels a timer that is collected."""
+    timers: "Any" = machine.Timer
+    timer = timers(0 if platform == "esp32" else -1)
+    timer.init(mode=timers.ONE_SHOT, period=period_ms, callback=callback)
+    return timer

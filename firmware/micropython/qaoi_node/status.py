@@ -1,64 +1,65 @@
 """What `qaoi status` and `qaoi flash` ask of the board."""
 
-from qaoi_node import ports
-from qaoi_node.app import radio_of, user_energy
-from qaoi_node.clock import Clock
+from qaoi_node import app
 from qaoi_node.node import Node
-from qaoi_node.state import State
 from qaoi_node.table import load_plan
-from qaoi_node.timekeeper import Timekeeper
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 
 def report() -> "dict[str, object]":
     """The state that the node would start with now. Nothing is written."""
-    plan, clock = load_plan(), Clock()
-    keeper = Timekeeper(plan, clock, ports.reset_cause())
-    unix_s = clock.now_ms() // 1000
+    plan = load_plan()
+    saved, boot, keeper = app.recall(plan)
+    clock = keeper.clock
+    # Of a lost time, what the RTC shows says more than the guess.
+    unix_s = (clock.rtc_ms() if clock.is_lost else clock.now_ms()) // 1000
     try:
-        # A node whose radio can tell it better does not believe a clock that went back.
-        hears_time = hasattr(radio_of(plan, clock), "unix_time_ms")
+        driver: "Any" = app.radio_of(plan, clock)
     except Exception:
-        hears_time = False
-    node = Node(plan, keeper, user_energy(plan), hears_time)
-    scheduler, saved = node.scheduler, node.state
+        driver = None
+    node = Node(plan, saved, boot, keeper, driver, app.user_energy(plan))
+    schedule, dropped = node.schedule, None
+    if plan.SAMPLE_EVERY:
+        from qaoi_node.backlog import Backlog
+
+        dropped = Backlog(plan.BACKLOG, plan.MESSAGE_BYTES).dropped
     return {
         "plan_id": plan.PLAN_ID,
         "unix_s": unix_s,
-        "time_lost": scheduler.time_lost,
-        "state": keeper.condition,
-        "tables_damaged": not (scheduler.main.is_whole() and scheduler.fallback.is_whole()),
-        "plan_doubted": node.caution.doubts,
-        "on_fallback": scheduler.on_fallback,
-        "slot": scheduler.slot,
-        "age": max(scheduler.age, 1),
-        "tokens": max(scheduler.tokens, 0),
+        "time_lost": bool(schedule.time_lost),
+        "state": saved.condition,
+        "tables_damaged": not (schedule.main.is_whole() and schedule.fallback.is_whole()),
+        "plan_doubted": bool(schedule.is_doubted),
+        "on_fallback": schedule.on_fallback,
+        "slot": schedule.slot,
+        "age": max(schedule.age, 1),
+        "tokens": max(schedule.tokens, 0),
         "bucket": plan.BUCKET,
-        "attempts": saved.attempts,
-        "deliveries": saved.deliveries,
-        "sensor_errors": saved.sensor_errors,
-        "radio_errors": saved.radio_errors,
+        "attempts": node.radio.attempts,
+        "deliveries": node.radio.deliveries,
+        "listens": node.search.looks * node.radio.can_listen,
+        "sensor_errors": node.sensor.errors,
+        "radio_errors": node.radio.errors,
+        "readings_dropped": dropped,
         "resets": {
-            "power": saved.power_resets,
-            "watchdog": saved.watchdog_resets,
-            "crash": saved.crash_resets,
-            "other": saved.other_resets,
+            "power": boot.power,
+            "watchdog": boot.watchdog,
+            "crash": boot.crash,
+            "other": boot.other,
         },
-        "clock_rate_ppm": saved.rate_ppm if saved.learnt_s else None,
+        "light_sleep_works": boot.light_sleep_works,
+        "clock_rate_ppm": clock.rate_ppm if keeper.measured_s else None,
         "rtc_works": clock.is_checked if plan.RTC else None,
     }
 
 
 def adopt_rtc() -> "bool | None":
     """The RTC has just been set by hand. Returns whether a DS3231, if there is one, took it."""
-    plan, clock, saved = load_plan(), Clock(), State()
-    saved.load()
-    if saved.heard_ms or saved.anchor_ms != saved.rtc_ms or (saved.anchor_ms and saved.rate_ppm):
-        saved.anchor_ms = saved.rtc_ms = saved.heard_ms = saved.slip_ms = 0
-        saved.save()
-    if not plan.RTC:
-        return None
-    from qaoi_node.ds3231 import DS3231
-
-    clock.reference = DS3231(plan)
-    clock.set_reference()
-    return clock.is_checked
+    plan = load_plan()
+    keeper = app.recall(plan)[2]
+    keeper.adopt_rtc()
+    app.hand_over(keeper, False)
+    return keeper.clock.is_checked if plan.RTC else None

@@ -14,6 +14,10 @@ class Stop(BaseException):
     """The end of the test's time, or a reset."""
 
 
+class Reset(Stop):
+    """With its cause."""
+
+
 class Board:
     """It is the modules `time`, `machine` and `esp32` at once."""
 
@@ -31,6 +35,8 @@ class Board:
         self.cause = self.PWRON_RESET
         self.watchdog_ms = None
         self.drift_ppm = 0  # How fast the clocks run in sleep.
+        self.backup, self.timer = b"", None
+        self.slept_ms = {"light": 0, "deep": 0}
 
     def start(self, unix_s, platform="esp32"):
         from qaoi_node import ports
@@ -66,6 +72,27 @@ class Board:
             pass
         self.stop_ms = 1 << 62
 
+    def live(self, seconds, **parts):
+        """As `run`, through deep sleeps and through any `Reset` that a part raises."""
+        from qaoi_node import app
+
+        self.stop_ms, self.deepsleep = self.now_ms + seconds * 1000, self._deepsleep
+        while self.now_ms < self.stop_ms:
+            self.watchdog_ms = None
+            try:
+                app.main(**parts)
+            except Reset as reset:
+                self.cause = reset.args[0]
+            except Stop:
+                break
+        self.stop_ms = 1 << 62
+
+    def _deepsleep(self, span_ms):
+        self.watchdog_ms = None
+        self.slept_ms["deep"] += min(span_ms, self.stop_ms - self.now_ms)
+        self.wait(span_ms, asleep=True)
+        raise Reset(self.DEEPSLEEP_RESET)
+
     def gmtime(self, seconds):
         return real_time.gmtime(seconds + self.epoch_s)
 
@@ -84,6 +111,7 @@ class Board:
     def lightsleep(self, span_ms):
         self.baudrate = None  # An RP2040 wakes with other clocks than it slept with.
         self.longest_nap_ms = max(self.longest_nap_ms, span_ms)
+        self.slept_ms["light"] += min(span_ms, self.stop_ms - self.now_ms)
         self.wait(min(span_ms, self.wakes_after_ms), asleep=True)
 
     def deepsleep(self, span_ms):
@@ -102,6 +130,10 @@ class Board:
 
     def RTC(self):
         return self
+
+    def memory(self, content=None):
+        self.backup = content or self.backup
+        return self.backup
 
     def datetime(self, fields):
         self.calls.append(("datetime", fields))
@@ -127,6 +159,18 @@ class Board:
         self.baudrate = baudrate
         return self.uart
 
+    class Timer:
+        ONE_SHOT = 0
+
+        def __init__(self, number):
+            pass
+
+        def init(self, mode, period, callback):
+            board.timer = period, callback
+
+        def deinit(self):
+            board.timer = None
+
     class Pin:
         OUT = 1
 
@@ -145,6 +189,25 @@ class Radio:
     def send(self, payload, time_left_ms):
         self.sent.append((board.now_ms // 1000, payload))
         return self.delivers
+
+
+class ListeningRadio(Radio):
+    """It hears the time, `wrong_ms` off, while `has_sky()`; and only then delivers."""
+
+    def __init__(self, has_sky=lambda: True):
+        super().__init__()
+        self.has_sky, self.listened_s, self.wrong_ms = has_sky, [], []
+
+    def send(self, payload, time_left_ms):
+        return super().send(payload, time_left_ms) and self.has_sky()
+
+    def listen(self, time_left_ms):
+        self.listened_s.append(board.now_ms // 1000)
+
+    def unix_time_ms(self, near_ms):
+        if self.has_sky():
+            return board.now_ms + (self.wrong_ms.pop(0) if self.wrong_ms else 0)
+        return None
 
 
 class Sensor:

@@ -4,7 +4,7 @@ from fake_board import board
 
 OK = b"\r\nOK\r\n"
 ERA_3_MS = 1_739_556_857_000
-KINDS = ("SBDWB", "MSSTM", "SBDIX", "SBDD", "SBDS\r", "SBDLOE", "CSQ")
+KINDS = ("SBDWB", "MSSTM", "SBDIX", "SBDD", "SBDS\r", "SBDST?", "SBDLOE", "CSQ")
 
 
 class Settings:
@@ -29,7 +29,7 @@ class Modem:
         self.heard = []
         self.output = b""
         self.busy_until_ms = self.sessions = self.deaf_until_ms = self.sequence = self.is_loaded = 0
-        self.forgets_at = None
+        self.forgets_at, self.limit = None, b"0"
 
     def init(self, baudrate, timeout, rxbuf, **pins):
         board.baudrate = baudrate
@@ -46,7 +46,9 @@ class Modem:
             kind = kinds[0].strip() if kinds else "AT"
             self.output += data if self.echo else b""
         if kind == self.forgets_at:
-            self.is_loaded, self.forgets_at = 0, None
+            self.is_loaded, self.forgets_at, self.limit = 0, None, b"0"
+        if data.startswith(b"AT+SBDST="):
+            self.limit = data[9:-1]
         self.is_loaded |= kind == "payload"
         if kind == "SBDIX":
             self.sequence += 1
@@ -55,6 +57,8 @@ class Modem:
         told = b"-MSSTM: %x" % count
         if kind == "SBDS":
             told = b"+SBDS: %d, %d, 0, -1" % (self.is_loaded, self.sequence & 0xFFFF)
+        if kind == "SBDST?":
+            told = b"+SBDST:" + self.limit
         reply = self.replies.get(kind, b"\r\n" + told + b"\r\n" + OK)
         if isinstance(reply, list):
             reply = reply.pop(0) if len(reply) > 1 else reply[0]
