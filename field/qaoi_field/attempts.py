@@ -72,7 +72,18 @@ def counted(traffic: Traffic) -> tuple[int, int]:
     if traffic.attempts:
         return len(traffic.attempts), sum(each.delivered for each in traffic.attempts)
     steps = [attempts for _, _, attempts in _steps(traffic)]
-    return sum(steps), len(steps)
+    # Sequence numbers count the failed sessions between two of our messages, but no others.
+    times = [each.time for each in traffic.ours if each.time]
+    failed = sum(
+        not (times and each.time and times[0] <= each.time <= times[-1])
+        for each in traffic.received
+        if each.kind == "failed"
+    )
+    delivered = len(steps)
+    if failed and not times:
+        delivered = sum(each.kind in ("foreign", "empty") for each in traffic.received)
+        return delivered + failed, delivered
+    return sum(steps) + failed, delivered
 
 
 def recover(traffic: Traffic, plan: Plan) -> Recovery | None:

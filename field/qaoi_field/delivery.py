@@ -1,6 +1,6 @@
-"""What logs hold: messages as their provider reports them, and attempts as a logger does."""
+"""What logs hold: sessions as their provider reports them, and attempts as a logger does."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 
@@ -16,8 +16,12 @@ class Delivery:
     credits: int | None = None
     """As billed, if the provider says."""
     is_downlink: bool = False
-    is_damaged: bool = False
-    """The log has spoilt the payload, which is then left empty."""
+    has_failed: bool = False
+    """The gateway says that nothing came through whole."""
+    damage: str = ""
+    """Where the record is, and why it cannot be read. The payload is then left empty."""
+    file: int = field(default=0, compare=False)
+    """Numbers the files that are read together."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,24 @@ class LoggedAttempt:
     time: datetime
     imei: str
     delivered: bool
+    payload: bytes = b""
+    """If the logger keeps what it has delivered."""
+    logger: str = ""
+    """The station's name, in a file that has one."""
+    file: int = field(default=0, compare=False)
 
 
-Entry = Delivery | LoggedAttempt
+@dataclass(frozen=True)
+class Skipped:
+    """A file, a folder, an e-mail or a line that tells of no session."""
+
+    reason: str
+    """It begins with the place."""
+
+
+Entry = Delivery | LoggedAttempt | Skipped
+
+
+def damaged(damage: str) -> Delivery:
+    """A record of which nothing can be trusted."""
+    return Delivery(None, "", None, b"", damage=damage)

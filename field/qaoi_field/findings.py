@@ -89,9 +89,9 @@ def comparison(modem: ModemReview, review: Review) -> str:
 def facts(modem: ModemReview, review: Review) -> list[tuple[str, str]]:
     """Each with its heading."""
     rows = [("queries", _queries(modem, review))]
-    if received := modem.traffic.received:
+    if modem.traffic.received:
         monthly = f", or {30 * modem.credits / modem.days:,.0f} a month" if modem.days >= 1 else ""
-        rows.append(("received", describe_counts(counts(received))))
+        rows.append(("received", describe_counts(counts([modem.traffic]))))
         rows.append(("credits", f"{modem.credits:,}{monthly}"))
     attempts, delivered = counted(modem.traffic)
     if attempts:

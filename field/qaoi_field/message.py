@@ -1,5 +1,6 @@
 """The node's messages, decoded on the ground. docs/reference/messages.md gives the formats."""
 
+import functools
 import io
 import struct
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ FLAGS = {
     "state_lost": layout.STATE_LOST,
     "plan_doubted": layout.PLAN_DOUBTED,
 }
+_KNOWN_FLAGS = sum(FLAGS.values())
 _GUESSED = 128
 _TIME_MODULUS = 2**32
 
@@ -81,8 +83,29 @@ def decode(payload: bytes) -> Message:
             f"the first byte is {number}, and this qaoi reads formats {layout.FORMAT} and "
             f"{layout.BACKLOG_FORMAT}; give the payload alone, or upgrade qaoi"
         )
-    names = tuple(name for name, bit in FLAGS.items() if flags & bit)
-    return Message(sequence, datetime.fromtimestamp(unix_s, UTC), names, reading, backlog)
+    return Message(sequence, datetime.fromtimestamp(unix_s, UTC), _names(flags), reading, backlog)
+
+
+def is_numbered(payload: bytes) -> bool:
+    """Whether it begins as our messages do, of which no two are alike."""
+    return (
+        layout.HEADER_BYTES <= len(payload) <= layout.MAX_BYTES
+        and payload[0] in (layout.FORMAT, layout.BACKLOG_FORMAT)
+        and not payload[1] & ~_KNOWN_FLAGS
+    )
+
+
+def header(payload: bytes) -> Message | None:
+    """The message without its readings, if the payload begins as one."""
+    if not is_numbered(payload):
+        return None
+    _, flags, sequence, unix_s = struct.unpack_from(layout.HEADER, payload)
+    return Message(sequence, datetime.fromtimestamp(unix_s, UTC), _names(flags), b"")
+
+
+@functools.cache
+def _names(flags: int) -> tuple[str, ...]:
+    return tuple(name for name, bit in FLAGS.items() if flags & bit)
 
 
 def _backlog(body: io.BytesIO, sent_s: int) -> Iterator[Reading]:

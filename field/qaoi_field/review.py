@@ -114,7 +114,7 @@ class ModemReview:
             "messages": self.messages,
             "messages_per_day": self.messages_per_day,
             "credits": self.credits,
-            "counts": counts(self.traffic.received),
+            "counts": counts([self.traffic]),
             "flags": self.flags,
             "delay_s": self.delay_s,
             "silences": [_silence(*each) for each in self.updates.silences()],

@@ -1,20 +1,21 @@
-"""A log's entries by modem, with repeats dropped and each message told for what it is."""
+"""A log's entries by modem, each told for what it is."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from itertools import pairwise
 from typing import Any, Literal
 
-from qaoi_field.delivery import Delivery, Entry, LoggedAttempt
-from qaoi_field.message import FLAGS, Message, decode
-from qaoi_offline.base.errors import InputError
+from qaoi_field.authorship import are_ours
+from qaoi_field.delivery import Delivery, Entry, LoggedAttempt, Skipped
+from qaoi_field.message import Message, decode
+from qaoi_field.modems import modem_names
+from qaoi_field.sessions import distinct_attempts, distinct_sessions
+from qaoi_offline.base.errors import InputError, log
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site.radios import ROCKBLOCK
 
-Kind = Literal["qaoi", "foreign", "duplicate", "empty", "downlink", "damaged"]
-KINDS: tuple[Kind, ...] = ("qaoi", "foreign", "duplicate", "empty", "downlink", "damaged")
+Kind = Literal["qaoi", "foreign", "duplicate", "empty", "downlink", "damaged", "failed"]
 _NOUNS = {
     "qaoi": "qaoi message",
     "foreign": "foreign message",
@@ -22,9 +23,14 @@ _NOUNS = {
     "empty": "empty message",
     "downlink": "downlink",
     "damaged": "damaged message",
+    "failed": "failed session",
+    "logged": "logged attempt",
+    "repeated": "repeated record",
+    "skipped": "skipped item",
 }
+_ALWAYS_COUNTED = ("qaoi", "foreign", "duplicate", "empty", "downlink", "damaged")
 _NEAR = timedelta(days=1)
-_FIRST_YEAR, _LAST_YEAR = 2000, 2100
+_WARNINGS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,11 @@ class Received:
 
     @property
     def credits(self) -> int:
-        billed = self.delivery.credits
-        return ROCKBLOCK.credits_for(len(self.delivery.payload)) if billed is None else billed
+        delivery = self.delivery
+        if delivery.credits is not None:
+            return delivery.credits
+        is_session = not delivery.has_failed and (delivery.time or not delivery.damage)
+        return ROCKBLOCK.credits_for(len(delivery.payload)) if is_session else 0
 
     @property
     def has_true_time(self) -> bool:
@@ -53,11 +62,11 @@ class Received:
             return self.message.sampled_at
         return self.delivery.time
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self, modem: str) -> dict[str, Any]:
         assert self.message
         delivery = self.delivery
         known = {
-            "modem": delivery.imei or None,
+            "modem": modem or None,
             "momsn": delivery.momsn,
             "received_at": delivery.time and iso_utc(delivery.time),
         }
@@ -66,11 +75,13 @@ class Received:
 
 @dataclass(frozen=True)
 class Traffic:
-    """One modem's. It is in order of time if every entry has one, else as it was given."""
+    """One modem's. It is in order of time, but bare payloads alone stay as they were given."""
 
     modem: str
     received: list[Received]
     attempts: list[LoggedAttempt]
+    repeats: list[Delivery | LoggedAttempt] = field(default_factory=list)
+    """Records that list one of the others again."""
 
     @property
     def ours(self) -> list[Received]:
@@ -85,90 +96,78 @@ class Traffic:
             return not time or (since or time) <= time <= (until or time)
 
         received = [each for each in self.received if is_within(each.time)]
-        return Traffic(self.modem, received, [a for a in self.attempts if is_within(a.time)])
+        attempts = [each for each in self.attempts if is_within(each.time)]
+        repeats = [each for each in self.repeats if is_within(each.time)]
+        return Traffic(self.modem, received, attempts, repeats)
 
 
-def counts(received: Iterable[Received]) -> dict[Kind, int]:
-    found = Counter(each.kind for each in received)
-    return {kind: found[kind] for kind in KINDS}
+def counts(traffic: Iterable[Traffic], entries: Iterable[Entry] = ()) -> dict[str, int]:
+    """Every record is in one. What was skipped is of no modem, so it is only among `entries`."""
+    found = Counter[str](skipped=sum(isinstance(each, Skipped) for each in entries))
+    for each in traffic:
+        found.update(received.kind for received in each.received)
+        found["logged"] += sum(not attempt.payload for attempt in each.attempts)
+        found["repeated"] += len(each.repeats)
+    return {kind: found[kind] for kind in _NOUNS if found[kind] or kind in _ALWAYS_COUNTED}
 
 
-def describe_counts(found: Mapping[Kind, int]) -> str:
+def describe_counts(found: Mapping[str, int]) -> str:
     parts = [f"{n:,} {_NOUNS[kind]}{'s' * (n != 1)}" for kind, n in found.items() if n]
     return ", ".join(parts) or "no messages"
 
 
+def warn_of_unread(traffic: Iterable[Traffic], entries: Iterable[Entry]) -> None:
+    """Name the first few records that are damaged, and the first few items that were skipped."""
+    damage = [r.delivery.damage for each in traffic for r in each.received if r.kind == "damaged"]
+    skipped = [each.reason for each in entries if isinstance(each, Skipped)]
+    for word, reasons in (("damaged", damage), ("skipped", skipped)):
+        for reason in reasons[:_WARNINGS_NAMED]:
+            log.warning(f"{word}: {reason}")
+        if (more := len(reasons) - _WARNINGS_NAMED) > 0:
+            log.warning(f"{word}: {more:,} more")
+
+
 def by_modem(entries: Sequence[Entry]) -> list[Traffic]:
-    """Entries that name no modem are taken for the only one that is named, if one is."""
-    named = {entry.imei for entry in entries} - {""}
-    default = next(iter(named)) if len(named) == 1 else ""
-    deliveries: dict[str, list[Delivery]] = defaultdict(list)
-    attempts: dict[str, list[LoggedAttempt]] = defaultdict(list)
-    for entry in entries:
-        if isinstance(entry, Delivery):
-            deliveries[entry.imei or default].append(entry)
-        else:
-            attempts[entry.imei or default].append(entry)
-    return [
-        Traffic(
-            modem,
-            _classified(_without_repeats(deliveries[modem])),
-            sorted(dict.fromkeys(attempts[modem]), key=lambda attempt: attempt.time),
-        )
-        for modem in sorted({*deliveries, *attempts})
+    records = [each for each in entries if not isinstance(each, Skipped)]
+    grouped: dict[str, list[Delivery | LoggedAttempt]] = defaultdict(list)
+    for name, record in zip(modem_names(records), records, strict=True):
+        grouped[name].append(record)
+    return [_traffic(name, grouped[name]) for name in sorted(grouped)]
+
+
+def _traffic(modem: str, records: list[Delivery | LoggedAttempt]) -> Traffic:
+    attempts, again = distinct_attempts(each for each in records if isinstance(each, LoggedAttempt))
+    deliveries = [each for each in records if isinstance(each, Delivery)]
+    deliveries += [
+        Delivery(a.time, a.imei, None, a.payload, file=a.file) for a in attempts if a.payload
     ]
-
-
-def _without_repeats(deliveries: list[Delivery]) -> list[Delivery]:
-    """Exports overlap, and webhooks are posted again. Such a repeat is of one session."""
-    timed = {(each.time, each.payload, each.is_downlink): each for each in deliveries if each.time}
-    payloads = {payload for _, payload, _ in timed}
-    untimed = [each for each in deliveries if not each.time and each.payload not in payloads]
-    return [timed[key] for key in sorted(timed)] + untimed
-
-
-def _classified(deliveries: list[Delivery]) -> list[Received]:
-    received = [_by_content(each) for each in deliveries]
-    if not _runs_qaoi(received):
-        received = [
-            Received(each.delivery, "foreign") if each.message and each.delivery.time else each
-            for each in received
-        ]
-    seen: set[bytes] = set()
+    sessions, repeats = distinct_sessions(deliveries)
+    received = list(map(_received, sessions, are_ours(sessions)))
+    if any(each.time for each in sessions):
+        received.sort(key=lambda each: (not each.time, each.time or 0))
+    seen: set[object] = set()
     for index, each in enumerate(received):
-        # Another firmware may well report the same twice. Ours are numbered.
-        if each.message and each.delivery.time and each.delivery.payload in seen:
-            received[index] = replace(each, kind="duplicate", message=None)
-        seen.add(each.delivery.payload)
-    return received
+        if each.message and (each.delivery.time or each.delivery.imei):
+            # Under no IMEI or name, or one that a spreadsheet has rounded, may be several modems.
+            is_one_modem = modem and "e+" not in modem.lower()
+            identity = each.message.sequence, each.message.sampled_at
+            if (key := identity if is_one_modem else each.delivery.payload) in seen:
+                received[index] = replace(each, kind="duplicate", message=None)
+            seen.add(key)
+    return Traffic(modem, received, attempts, [*repeats, *again])
 
 
-def _by_content(delivery: Delivery) -> Received:
+def _received(delivery: Delivery, is_ours: bool) -> Received:
+    if delivery.damage:
+        return Received(delivery, "damaged")
+    if delivery.has_failed:
+        return Received(delivery, "failed")
     if delivery.is_downlink:
         return Received(delivery, "downlink")
-    if not delivery.payload:
-        return Received(delivery, "damaged" if delivery.is_damaged else "empty")
+    if not is_ours:
+        return Received(delivery, "foreign" if delivery.payload else "empty")
     try:
-        message = decode(delivery.payload)
-    except InputError:
-        return Received(delivery, "foreign")
-    has_unknown_flags = delivery.payload[1] & ~sum(FLAGS.values())
-    is_dated = _FIRST_YEAR <= message.sampled_at.year <= _LAST_YEAR
-    if delivery.time and (has_unknown_flags or not is_dated):
-        return Received(delivery, "foreign")
-    return Received(delivery, "qaoi", message)
-
-
-def _runs_qaoi(received: list[Received]) -> bool:
-    """Another firmware's bytes can pass for a header, but they do not keep time."""
-    timed = [(r.delivery.time, r.message, r) for r in received if r.delivery.time and r.message]
-    if any(each.has_true_time for _, _, each in timed):
-        return True
-    if len(timed) < sum(each.kind == "foreign" for each in received):
-        return False
-    keeps_pace = [
-        abs(second.sampled_at - first.sampled_at - (then - now)) <= (then - now) / 2
-        for (now, first, _), (then, second, _) in pairwise(timed)
-        if second != first
-    ]
-    return 2 * sum(keeps_pace) >= len(keeps_pace) and (len(timed) < 3 or bool(keeps_pace))
+        return Received(delivery, "qaoi", decode(delivery.payload))
+    except InputError as error:
+        damage = f"the message that begins {delivery.payload[:8].hex()}: {error}"
+        return Received(replace(delivery, damage=damage), "damaged")

@@ -11,6 +11,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 Callback = Callable[..., None]
 PATH = click.Path(path_type=Path)
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+_MOST_FOLDED_ROWS = 500
 
 
 class _WarningsOnce(logging.Handler):
@@ -169,6 +171,9 @@ def print_table(
     header: Sequence[str] | None, rows: Sequence[Sequence[str]], text_columns: int = 1
 ) -> None:
     """Print aligned columns; those after the first `text_columns` hold figures."""
+    if len(rows) > _MOST_FOLDED_ROWS:
+        _print_long_table(header, rows, text_columns)
+        return
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -186,6 +191,20 @@ def print_table(
     with console.capture() as captured:
         console.print(table)
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def _print_long_table(
+    header: Sequence[str] | None, rows: Sequence[Sequence[str]], text_columns: int
+) -> None:
+    """With no cell folded, which would take far longer than finding the rows."""
+    rows = [header, *rows] if header else rows
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
+    cells = (f"{{:{'<' if at < text_columns else '>'}{width}}}" for at, width in enumerate(widths))
+    layout, blanks = f" {'   '.join(cells)}", [""] * len(widths)
+    lines = [layout.format(*row, *blanks).rstrip() for row in rows]
+    if header:
+        lines.insert(1, "-" * (sum(widths) + 3 * len(widths) - 1))
+    click.echo("\n".join(lines))
 
 
 def print_facts(facts: Mapping[str, str]) -> None:

@@ -8,6 +8,7 @@ import click
 
 from qaoi.cli.common import (
     PATH,
+    Callback,
     note,
     print_json,
     print_table,
@@ -18,16 +19,20 @@ from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
     from qaoi_field.series import ReadingFormat, Sample
-    from qaoi_field.traffic import Received
+    from qaoi_field.traffic import Traffic
 
 _FIRST_COLUMNS = ("sampled_at", "modem")
 _LAST_COLUMNS = ("reading", "source", "time_guessed", "received_at", "flags")
 
-day_first_option = click.option(
-    "--day-first/--month-first",
-    default=None,
-    help="How to read a date such as 01/02/2026, if the log does not show it.",
-)
+
+def date_options(callback: Callback) -> Callback:
+    order = click.option(
+        "--day-first/--month-first",
+        default=None,
+        help="How to read a date such as 01/02/2026, if the log does not show it.",
+    )
+    year = click.option("--year-first", is_flag=True, help="Read 26-07-24 as a day of 2026.")
+    return order(year(callback))
 
 
 @qaoi_command
@@ -35,53 +40,66 @@ day_first_option = click.option(
 @click.option("-o", "--output", type=PATH, metavar="FILE.csv", help="Write every reading, once.")
 @click.option("--format", "layout", metavar="STRUCT", help="Unpack readings, as '>hH' or text.")
 @click.option("--columns", metavar="NAME,...", help="Name the values that --format gives.")
-@day_first_option
+@date_options
 def command(
     sources: tuple[str, ...],
     output: Path | None,
     layout: str | None,
     columns: str | None,
     day_first: bool | None,
+    year_first: bool,
     as_json: bool,
 ) -> None:
     """Decode messages, and write their readings as a time series.
 
-    A file is Rock7's CSV export, the JSON of Rock7's or Cloudloop's webhook, one binary payload
-    (.sbd), or text with one hex payload a line.
+    A file is a provider's CSV export, what its webhook posted, its e-mails, DirectIP messages, one
+    binary payload (.sbd), or text with one hex payload a line. It may be packed with gzip.
     """
     from qaoi.explore.spreadsheet import refuse_foreign_csv
     from qaoi_field.logs import read_logs
     from qaoi_field.series import series
-    from qaoi_field.traffic import by_modem, counts, describe_counts
+    from qaoi_field.traffic import by_modem, counts, describe_counts, warn_of_unread
 
     reading_format = _reading_format(layout, columns)
     if output:
         refuse_foreign_csv(output, _LAST_COLUMNS)
         warn_if_misnamed(output, ".csv")
-    traffic = by_modem(entries := read_logs(sources, day_first))
-    found, samples = counts(r for each in traffic for r in each.received), series(traffic)
+    traffic = by_modem(entries := read_logs(sources, day_first, year_first))
+    warn_of_unread(traffic, entries)
+    found = counts(traffic, entries)
+    samples = series(traffic) if output or reading_format else []
     if reading_format:
         _check_sizes(reading_format, samples)
     if not output:
-        ours = [received for each in traffic for received in each.ours]
-        if not any(entry.time for entry in entries):
-            # Bare payloads stay in the order given, whichever modems they are from.
-            places = {id(entry): place for place, entry in enumerate(entries)}
-            ours.sort(key=lambda received: places[id(received.delivery)])
-        _print_messages(ours, reading_format, as_json)
+        _print_messages(traffic, reading_format, as_json)
         if sum(found.values()) > found["qaoi"] or not found["qaoi"]:
             note(f"Found {describe_counts(found)}.")
         return
     if not samples:
         raise InputError(
             f"{output}: not written, as there is no reading in {describe_counts(found)}; "
-            "give the log of a qaoi node"
+            + _why_no_reading(found)
         )
     _write(output, samples, reading_format)
     if as_json:
         print_json({"output": str(output), "readings": len(samples), "counts": found})
     else:
         click.echo(f"Wrote {len(samples):,} readings to {output}, from {describe_counts(found)}.")
+
+
+def _why_no_reading(found: Mapping[str, int]) -> str:
+    if found["qaoi"]:
+        return (
+            "each is flagged sensor_failed, so the node's qaoi_sensor.py is missing or its read() "
+            "fails; mend that file or the sensor, and flash again"
+        )
+    if found["foreign"]:
+        return "only qaoi's messages can be decoded, but `qaoi field` reads any firmware's log"
+    if found["damaged"]:
+        return "get the log from the provider again, and give it as it comes"
+    if found.get("failed") or found["empty"]:
+        return "no session brought a message, so check the node's modem and antenna"
+    return "give the provider's log, which has the payloads"
 
 
 def _reading_format(layout: str | None, columns: str | None) -> "ReadingFormat | None":
@@ -137,9 +155,13 @@ def _text(value: str | int | float | None) -> str:
 
 
 def _print_messages(
-    received: Sequence["Received"], layout: "ReadingFormat | None", as_json: bool
+    traffic: Sequence["Traffic"], layout: "ReadingFormat | None", as_json: bool
 ) -> None:
-    messages = [each.to_json() for each in received]
+    ours = [(received, each.modem) for each in traffic for received in each.ours]
+    if not any(received.delivery.time for received, _ in ours):
+        # Bare payloads stay in the order given, whichever modems they are from.
+        ours.sort(key=lambda pair: pair[0].delivery.file)
+    messages = [received.to_json(modem) for received, modem in ours]
     for message in messages if layout else ():
         for each in (message, *message.get("backlog", ())):
             each["values"] = layout and layout.values(bytes.fromhex(each["reading"]))

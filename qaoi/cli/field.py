@@ -18,7 +18,7 @@ from qaoi.cli.common import (
     scenario_argument,
     warn_if_misnamed,
 )
-from qaoi.cli.decode import day_first_option
+from qaoi.cli.decode import date_options
 from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _MODEMS_NAMED = 8
 @click.option("--modem", metavar="NAME", help="Only the modem whose name or IMEI holds this.")
 @click.option("--since", metavar="TIME", help="Leave out what came before this UTC date or time.")
 @click.option("--until", metavar="TIME", help="Leave out what came after it.")
-@day_first_option
+@date_options
 def command(
     scenario: "Bundle | Scenario",
     logs: tuple[Path, ...],
@@ -46,6 +46,7 @@ def command(
     since: str | None,
     until: str | None,
     day_first: bool | None,
+    year_first: bool,
     as_json: bool,
 ) -> None:
     """Compare a log with the prediction, and fit the channel to it.
@@ -56,7 +57,7 @@ def command(
     from qaoi.explore.tasks import collected_warnings
     from qaoi_field.logs import read_logs
     from qaoi_field.review import Review
-    from qaoi_field.traffic import by_modem
+    from qaoi_field.traffic import by_modem, warn_of_unread
     from qaoi_offline.base.files import refuse_foreign, write_atomically
 
     if output:
@@ -68,7 +69,9 @@ def command(
     period = _moment("--since", since), _moment("--until", until)
     name = str(logs[0]) + (f" and {len(logs) - 1:,} more" if logs[1:] else "")
     with collected_warnings() as warnings:
-        traffic = _chosen(by_modem(read_logs(logs, day_first)), modem)
+        traffic = by_modem(entries := read_logs(logs, day_first, year_first))
+        warn_of_unread(traffic, entries)
+        traffic = _chosen(traffic, modem)
         review = Review.of(scenario, _timed(name, traffic, *period))
         summary = review.summary()
     if output:

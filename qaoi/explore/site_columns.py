@@ -28,9 +28,9 @@ _COORDINATES = ("latitude", "longitude")
 _QUANTITIES = {"altitude_m": ALTITUDE, "min_elevation": ELEVATION, "guard": GUARD, "loss": LOSS}
 _CHANNEL_COLUMNS = (*_COORDINATES, *_QUANTITIES, "horizon_mask")
 _SPELLINGS = {
-    "name": ("site", "site_name", "station", "station_name"),
-    "latitude": ("lat",),
-    "longitude": ("lon", "long", "lng"),
+    "name": ("site", "site_name", "station", "station_name", "station_nm"),
+    "latitude": ("lat", "dec_lat_va"),
+    "longitude": ("lon", "long", "lng", "dec_long_va"),
     "altitude_m": ("alt", "alt_m", "altitude"),
     "min_elevation": ("min_el", "min_elev", "minimum_elevation", "elevation_min"),
     "loss": ("loss_rate", "packet_loss"),

@@ -151,7 +151,7 @@ def test_all_else_is_counted(log):
     result = qaoi("decode", log(text), "-o", "readings.csv", "--json")
     kinds = {"qaoi": 2, "foreign": 1, "duplicate": 1, "empty": 1, "downlink": 1, "damaged": 1}
     assert json.loads(result.stdout)["counts"] == kinds
-    assert "a spreadsheet took them for numbers" in result.stderr
+    assert "line 9: its payload is cut short or not in hex" in result.stderr
 
 
 def test_another_firmware_is_not_taken_for_ours_by_its_first_byte(log):
@@ -205,7 +205,11 @@ def test_floats_are_written_as_they_were_meant():
         ("time,delivered\n2026-07-24 12:00,maybe\n", (), "line 2: delivered: 'maybe'"),
         ("hello\n", (), "line 1: not a payload in hex, nor JSON"),
         ('{"temperature": 3}', (), "holds no message"),
-        (json.dumps(rock7(*SESSIONS[0]))[:-5], (), "line 1: not JSON"),
+        (
+            export([(NOON, payload(1, NOON, b"", 8))]),
+            ("-o", "out.csv"),
+            "qaoi_sensor.py is missing",
+        ),
         ("[" * 100_000, (), "not a log of messages"),
     ],
     ids=lambda value: str(value)[-30:],

@@ -42,6 +42,19 @@ def test_sites_are_where_their_file_puts_them(caplog, name, places):
     assert not caplog.messages
 
 
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("usgs-rdb-a.txt", ("ALDER CREEK NR MILL, OR", 44.5, -122.25)),
+        ("two-latitudes-a.csv", ("ALDER POINT", 49.5, -123.25)),
+    ],
+)
+def test_a_station_list_is_read_in_degrees(name, place):
+    (site,) = read_sites(FILES / name, qaoi.load(FILES / "orbit.toml"))
+    channel = site.scenario.settings.channel
+    assert (site.name, channel.latitude, channel.longitude) == place
+
+
 def test_a_guard_headed_in_seconds_is_not_in_slots():
     (site,) = read_sites(FILES / "unit-heading-a.csv", qaoi.load(FILES / "orbit.toml"))
     assert site.scenario.settings.channel.guard == 2

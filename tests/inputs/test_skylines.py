@@ -1,7 +1,9 @@
 """`horizon_mask` as a file."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qaoi
@@ -20,6 +22,8 @@ PVGIS = (
     + FROM_SOUTH.replace("\n", "\t\t-180.0\t\t0.0\r\n")
     + "\r\nA: Azimuth (0 = S, 90 = W, -90 = E) (degree)\r\nH_hor: Horizon height (degree)\r\n"
 )
+FILES = Path(__file__).parent / "files"
+GRASS = (FILES / "grass-horizon-a.csv").read_text()
 PROFILE = [{"A": azimuth - 180, "H_hor": elevation} for azimuth, elevation in SKYLINE]
 
 
@@ -46,6 +50,16 @@ def test_every_form_gives_the_skyline_from_north(content):
     assert read_skyline(input_file(content)) == SKYLINE
 
 
+def test_a_skyline_from_grass_is_read_once_its_unit_and_origin_are_given():
+    told = "# azimuths anticlockwise from east\n" + GRASS.replace("height", "height (rad)")
+    right = np.loadtxt(FILES / "grass-horizon-a.right.csv", delimiter=",", skiprows=1)
+    assert np.array(read_skyline(input_file(told))) == pytest.approx(right, abs=1e-3)
+
+
+def test_a_low_skyline_is_in_degrees_if_it_says_so():
+    assert read_skyline(input_file("az,el (deg)\n0,0.5\n90,1.2\n")) == [(0, 0.5), (90, 1.2)]
+
+
 def test_a_cliff_keeps_its_sides_when_the_list_runs_backwards_or_starts_late():
     cliff = [(10, 5), (90, 5), (90, 40), (200, 40), (300, 7)]
     for points in (cliff[::-1], cliff[3:] + cliff[:3], [*cliff, cliff[0]]):
@@ -65,7 +79,13 @@ def test_a_cliff_keeps_its_sides_when_the_list_runs_backwards_or_starts_late():
         ("12\n20\n", "line 1: .* is not 2 numbers"),
         ("azimuth,zenith\n" + PLAIN, "line 1: the headings"),
         ("azimuth (mil),elevation\n" + PLAIN, "'mil', which is not understood"),
-        ("# azimuths counter-clockwise from east\n" + PLAIN, "do not run clockwise"),
+        ("# azimuths counter-clockwise from north\n" + PLAIN, "do not run clockwise"),
+        ("# azimuths from east\n" + PLAIN, "do not run clockwise"),
+        (GRASS, r'elevations .* may be in radians; head that column "elevation \(rad\)"'),
+        (GRASS.partition("\n")[2], "may be in radians"),
+        ("# azimuths in degrees\n" + GRASS, "may be in radians"),
+        ("az,el\n0,12\n1.571,20\n3.142,35\n4.712,11\n", "azimuths .* may be in radians"),
+        ("azimuth,horizon_height\n" + PLAIN, "start from east unless it is run with -c"),
         ("azimuth (magnetic),elevation\n" + PLAIN, "true north"),
         ("{}", "not PVGIS's JSON"),
         ("", "0 points"),

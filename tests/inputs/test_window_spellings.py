@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from orbit_support import calendar
+from qaoi_field.logs.fields import DateOrder
 from qaoi_field.logs.tables import read_csv
 from qaoi_offline.base.errors import InputError
-from qaoi_offline.base.files import InputFile
 from qaoi_offline.site.contacts.window_list import read_windows
 
 TIMES = "2026-07-24 09:11:00,2026-07-24 09:19:00"
@@ -375,5 +375,5 @@ def test_no_row_or_likely_column_is_dropped_without_a_word(content, count, warni
     ],
 )
 def test_a_log_is_read_by_the_same_grammar(content):
-    (attempt,) = read_csv(InputFile("log.csv", content.encode()), None)
+    (attempt,) = read_csv("log.csv", content, DateOrder())
     assert attempt.time == datetime(2026, 7, 24, 9, 11, tzinfo=UTC)

@@ -1,70 +1,71 @@
-"""Bare payloads: in hex, or in a file as Iridium's e-mail and DirectIP services give them."""
+"""Bare payloads: in hex, or each in a file of its own, as Iridium attaches them to e-mails."""
 
 import re
-import struct
-from datetime import UTC, datetime
+from pathlib import Path
 
-from qaoi_field.delivery import Delivery
-from qaoi_node.message import MAX_BYTES
-from qaoi_offline.base.errors import InputError
+from qaoi_field.delivery import Delivery, Entry, damaged
+from qaoi_field.logs import direct_ip
 from qaoi_offline.base.files import InputFile
 
+MAX_PAYLOAD_BYTES = 1960
+"""Of any SBD modem."""
+NOT_HEX = "not a payload in hex; give two digits for each byte"
+
 _HEX = re.compile(r"(?:0x)?((?:[0-9a-f]{2}[\s:]*+)++)", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.(?:i?sbd|bin)(?:\.gz)*$", re.IGNORECASE)
 _BYTE_VALUES_OF_TEXT = frozenset(b"\0\t\n\r")
-_ATTACHMENT_NAME = re.compile(r"(\d{15})[-_](\d{1,6})(?!\d)")
-# DirectIP: a revision and a length, then elements that each have a kind and a length.
-_ELEMENT = struct.Struct(">BH")
-_SESSION = struct.Struct(">4x15sBH2xI")  # IMEI, status, MOMSN, Unix time.
-_REVISION, _SESSION_KIND, _PAYLOAD_KIND = 1, 1, 2
+_ATTACHMENT_NAME = re.compile(r"(?<!\d)(\d{15})[-_](\d{1,6})(?!\d)")
+_IRIDIUM_IMEI = re.compile(r"(?<!\d)30\d{13}(?!\d)")
 
 
-def is_hex(text: str) -> bool:
-    return bool(_HEX.fullmatch(text.strip()))
+def from_hex(text: str) -> bytes | None:
+    digits = _HEX.fullmatch(text.strip())
+    return bytes.fromhex(re.sub(r"[\s:]", "", digits[1])) if digits else None
 
 
-def from_hex(text: str, place: str) -> bytes:
-    if not (digits := _HEX.fullmatch(text.strip())):
-        raise InputError(f"{place}: not a payload in hex; give two digits for each byte")
-    return bytes.fromhex(re.sub(r"[\s:]", "", digits[1]))
+def is_hex_lines(text: str) -> bool:
+    first = [line for _, line in lines(text[:100_000])]
+    return 2 * sum(bool(_HEX.fullmatch(line)) for line in first) > len(first)
 
 
-def read_hex_lines(file: InputFile) -> list[Delivery]:
-    return [
-        Delivery(None, "", None, from_hex(line, f"{file.path}: line {number}"))
-        for number, line in enumerate(file.data_text().split("\n"), 1)
-        if line.strip()
-    ]
+def read_hex_lines(path: Path, text: str) -> list[Entry]:
+    entries: list[Entry] = []
+    for number, line in lines(text):
+        place, data = f"{path}: line {number}", from_hex(line)
+        entries += read_bytes(place, data) if data else [damaged(f"{place}: {NOT_HEX}")]
+    return entries
 
 
-def is_binary(file: InputFile) -> bool:
-    """Ours start with a byte that is in no text. Only a name tells another firmware's."""
+def read_bytes(place: str, data: bytes) -> list[Entry]:
+    if direct_ip.begins(data):
+        return direct_ip.read(place, data)
+    return [Delivery(None, "", None, data)]
+
+
+def is_named_as_payload(file: InputFile) -> bool:
+    """Only its name tells another firmware's, which may look like anything."""
+    return len(file.data) <= MAX_PAYLOAD_BYTES and bool(_SUFFIX.search(file.path.name))
+
+
+def begins_as_binary(file: InputFile) -> bool:
+    """Ours start with a byte that is in no text."""
     data = file.data
-    if data and data[0] < 32 and data[0] not in _BYTE_VALUES_OF_TEXT:
-        return True
-    is_ours_in_hex = data[:2] in (b"01", b"02") and is_hex(data.decode("latin-1"))
-    is_named = file.path.suffix.lower() in (".sbd", ".bin")
-    return is_named and len(data) <= MAX_BYTES and not is_ours_in_hex
+    return (
+        0 < len(data) <= MAX_PAYLOAD_BYTES and data[0] < 32 and data[0] not in _BYTE_VALUES_OF_TEXT
+    )
 
 
 def read_binary(file: InputFile) -> Delivery:
-    if delivery := _direct_ip(file.data):
-        return delivery
-    name = _ATTACHMENT_NAME.match(file.path.name)
+    name = _ATTACHMENT_NAME.search(file.path.name)
     return Delivery(None, name[1] if name else "", int(name[2]) if name else None, file.data)
 
 
-def _direct_ip(data: bytes) -> Delivery | None:
-    if len(data) < _ELEMENT.size or _ELEMENT.unpack_from(data) != (_REVISION, len(data) - 3):
-        return None
-    elements, at = {}, _ELEMENT.size
-    while at + _ELEMENT.size <= len(data):
-        kind, size = _ELEMENT.unpack_from(data, at)
-        at += _ELEMENT.size + size
-        elements[kind] = data[at - size : at]
-    if at != len(data) or len(elements.get(_SESSION_KIND, b"")) != _SESSION.size:
-        return None
-    imei, _, momsn, unix_s = _SESSION.unpack(elements[_SESSION_KIND])
-    if not imei.isdigit():
-        return None
-    time = datetime.fromtimestamp(unix_s, UTC)
-    return Delivery(time, imei.decode(), momsn, elements.get(_PAYLOAD_KIND, b""))
+def imei_in(path: Path) -> str:
+    """That in its name, or else in the nearest folder's."""
+    found = _IRIDIUM_IMEI.findall(str(path))
+    return found[-1] if found else ""
+
+
+def lines(text: str) -> list[tuple[int, str]]:
+    numbered = enumerate(map(str.strip, text.split("\n")), 1)
+    return [(number, line) for number, line in numbered if line and not line.startswith("#")]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,10 @@ _NO_VALUE = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 _LABELS = {"name", "satellite", "imei"}
 # Which of two such columns is read changes no plan.
 _ASIDES = {"name", "satellite", "max_elevation"}
+# USGS's RDB has a width and a type under each heading. Campbell's TOA5 has the logger above the
+# headings, and each column's unit and processing under them.
+_RDB_TYPES = re.compile(r"(?m)^\d+[sdn](?:[\t,;]\d*[sdn])+[\t,; ]*$")
+_TOA5_HEAD = re.compile(r'(?m)^"?TOA5"?[,;\t].*(\n.*)\n"?TS\b.*\n.*')
 _LEFT_OUT = {
     Kind.COMMENTED_OUT: "commented out with #; a name that begins so needs quotes",
     Kind.TOTAL: "totals",
@@ -75,6 +80,8 @@ class CsvTable:
     rows: list[Row]
     notes: dict[int, str]
     """Every title and comment, by its line."""
+    broken: list[InputError] = field(default_factory=list)
+    """One for each line whose cells cannot be put under the headings."""
 
     @functools.cached_property
     def titles(self) -> dict[str, str]:
@@ -91,7 +98,17 @@ def read_table(
     `aliases` maps other spellings to the caller's names; headings.py has the grammar. A line
     that might have been data and is not read as such gets a warning.
     """
-    text = file.data_text()
+    table = parse_table(file.path, file.data_text(), required, aliases)
+    if table.broken:
+        raise table.broken[0]
+    return table
+
+
+def parse_table(
+    path: Path, text: str, required: Collection[str], aliases: Mapping[str, str] | None = None
+) -> CsvTable:
+    """As `read_table`, for a caller that can do without the lines that are `broken`."""
+    text = _TOA5_HEAD.sub("\\1\n\n", _RDB_TYPES.sub("", text))
     heading_of = functools.lru_cache(4096)(Vocabulary(required, aliases or {}).heading)
 
     def absent(record: Record) -> list[str]:
@@ -100,24 +117,21 @@ def read_table(
 
     missing, nearest, damage = list(required), None, None
     for separator in SEPARATORS:
-        records, above = split_records(file.path, text, separator), list[Record]()
-        try:
-            for record in islice(records, _MAX_ROWS_ABOVE_HEADER):
-                above.append(record)
-                if len(lacking := absent(record)) < len(missing):
-                    missing, nearest = lacking, record
-                if not missing:
-                    break
-        except InputError as error:
-            damage = damage or error
-        if not missing:
-            blocks = _blocks(above.pop(), records, lambda record: not absent(record))
-            return _table(file.path, above, blocks, required, heading_of)
+        records, above = split_records(text, separator), list[Record]()
+        for record in islice(records, _MAX_ROWS_ABOVE_HEADER):
+            above.append(record)
+            if record.problem:
+                damage = damage or _broken(path, record, record.problem)
+            elif len(lacking := absent(record)) < len(missing):
+                missing, nearest = lacking, record
+            if not missing:
+                blocks = _blocks(above.pop(), records, lambda record: not absent(record))
+                return _table(path, above, blocks, required, heading_of)
     if damage and not nearest:
         raise damage
     found = f" in line {nearest.line}, {nearest.text[:100]!r}" if nearest else ""
     raise InputError(
-        f"{file.path}: no column is headed {missing[0]!r}{found}; "
+        f"{path}: no column is headed {missing[0]!r}{found}; "
         f"a row should name the columns, as in {','.join(required)}, "
         "with any unit or time zone in brackets"
     )
@@ -159,6 +173,8 @@ def _table(
     for (header, body), following in zip_longest(blocks, blocks[1:]):
         is_last = following is None
         headings = [heading_of(cell) for cell in header.cells]
+        table.broken.extend(_broken(path, each, each.problem) for each in body if each.problem)
+        body = [each for each in body if not each.problem]
         if body and _continues_headings(body[0], header, headings):
             headings, body = _with_units(headings, body[0].cells_under(header)), body[1:]
         section = TableSection(_columns(path, header.line, headings, required), titles, file_notes)
@@ -168,7 +184,10 @@ def _table(
         next_begins = math.inf if is_last else _first_line_above(following[0], body)
         for record, kind in zip(body, kinds, strict=True):
             if kind is Kind.DATA:
-                table.rows.append(_row(path, record, header, section))
+                try:
+                    table.rows.append(_row(path, record, header, section))
+                except InputError as error:
+                    table.broken.append(error)
             elif kind in (Kind.COMMENT, Kind.TITLE, Kind.FOOTER):
                 is_own = kind is Kind.COMMENT and record.line < next_begins
                 (section.notes if is_own else titles).append(record.text)
@@ -239,6 +258,10 @@ def _columns(
     return columns
 
 
+def _broken(path: Path, record: Record, problem: str) -> InputError:
+    return InputError(f"{path}: line {record.line}: {problem}")
+
+
 def _row(path: Path, record: Record, header: Record, section: TableSection) -> Row:
     cells, width = record.cells_under(header), len(header.cells)
     while not header.cells[width - 1]:
@@ -248,7 +271,5 @@ def _row(path: Path, record: Record, header: Record, section: TableSection) -> R
         mend = "put quotes round a cell that holds the separator, and write decimals with a point"
         if record.spans:
             mend = "put two spaces or more between columns, and only single ones within a cell"
-        raise InputError(
-            f"{path}: line {record.line}: more cells than the {width} headings; {mend}"
-        )
+        raise _broken(path, record, f"more cells than the {width} headings; {mend}")
     return Row(path, record.line, dict(zip(section.columns, cells, strict=False)), section)

@@ -9,8 +9,11 @@ _OFFSET = re.compile(r"(?:z|utcg?|gmt)?\s*(?:([+-])([01]?\d)(?::?([0-5]\d))?)?")
 _DATE_TIME = re.compile(rf"(?P<date>.+?)(?:t|,?\s+|_)(?P<clock>{_CLOCK})(?P<offset>.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_SHORT_DATE = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)")
 _DAY_OF_YEAR = re.compile(r"(\d{4})[-/](\d{3})")
 _MONTHS = "january february march april may june july august september october november december"
+# As C's asctime writes it, and so Iridium's e-mails: "Fri Jul 24 03:00:25 2026".
+_YEAR_AFTER_CLOCK = re.compile(r"^([a-z ]+ \d\d?) (\d\d:\d\d:\d\d(?: utc| gmt)?) (\d{4})$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+")
 
 # Each way to count time in one number is told by its range, which covers 1990 to 2100.
@@ -56,6 +59,27 @@ def infer_day_first(texts: Iterable[str]) -> bool | None:
     return None
 
 
+def infer_year_first(texts: Iterable[str]) -> bool | None:
+    """Whether dates such as 26-07-24 begin with the year, if they show it. False without any."""
+    dates = {match.group(1, 3, 4) for text in texts if (match := _SHORT_DATE.match(text))}
+    firsts, middles, lasts = ({int(date[part]) for date in dates} for part in range(3))
+    if not dates or max(middles) > 12 or max(lasts) > 31:
+        return False
+    # The day changes far more often than the year.
+    if max(firsts) > 31 or len(lasts) > 2 * len(firsts):
+        return True
+    return False if len(firsts) > 2 * len(lasts) or all(a == c for a, _, c in dates) else None
+
+
+def has_short_year(text: str) -> bool:
+    return bool(_SHORT_DATE.match(text))
+
+
+def with_century(text: str) -> str:
+    """For a date that is known to begin with its year, as 26-07-24 does."""
+    return f"20{text}" if has_short_year(text) else text
+
+
 def parse_moment(text: str, day_first: bool | None = None) -> datetime:
     """A date and time, which is naive unless the text gives its offset."""
     try:
@@ -72,7 +96,7 @@ def parse_moment(text: str, day_first: bool | None = None) -> datetime:
 def _parse_moment(text: str, day_first: bool | None) -> datetime:
     if re.fullmatch(r"\d+(?:[.,]\d+)?", text):
         return _from_count(float(text.replace(",", ".")))
-    match = _DATE_TIME.fullmatch(text[:100])
+    match = _DATE_TIME.fullmatch(_YEAR_AFTER_CLOCK.sub(r"\1 \3 \2", text[:100]))
     if not match:
         is_basic_iso = re.match(r"\d{8}t", text)
         return datetime.fromisoformat(text.upper()) if is_basic_iso else _midnight(text, day_first)

@@ -24,7 +24,7 @@ SIGNS = {"+": 1, "positive": 1, "pos": 1, "plus": 1, "-": -1, "negative": -1, "n
 SEXAGESIMAL = frozenset({"dms", "dm", "ddm", "dmm", "nmea", "ddmm", "dddmm", "ddmmss", "dddmmss"})
 UNIT_WORDS = frozenset({*DEGREES, *METRES, *SECONDS, *SHARES})
 _LEADING = frozenset(
-    re.split(" ", "window contact pass access site station scheduled planned predicted decimal")
+    re.split(" ", "window contact pass access site station scheduled planned predicted decimal dec")
 )
 # These change nothing of how a value is read.
 _FILLERS = _LEADING | frozenset(
@@ -32,7 +32,7 @@ _FILLERS = _LEADING | frozenset(
         " ",
         "time times date datetime timestamp at in of as is are the and or if any for value angle "
         "iso iso8601 8601 rfc3339 unix posix epoch gregorian format 24h excel serial "
-        "dec signed wgs wgs84 84 epsg 4326 etrs89 nad83 gda94 gda2020 geodetic "
+        "signed wgs wgs84 84 epsg 4326 etrs89 nad83 gda94 gda2020 geodetic "
         "asl amsl msl above mean sea level ellipsoid ellipsoidal hae "
         "optional required approx approximate estimated expected nominal inclusive exclusive "
         "aos los start end 1",
@@ -59,6 +59,7 @@ _RESPELT = (
 )
 # Beside "Latitude" or "Max elevation", a column with one of these gives a part or a detail of it.
 _DETAILS = SEXAGESIMAL | {"min", "mins", "minutes", "sec", "secs", "seconds", "time", "date"}
+_IN_DEGREES = {"decimal", "dec", *(word for word, size in DEGREES.items() if size == 1)}
 _MOST_CHARACTERS, _MOST_WORDS = 200, 10
 
 
@@ -72,7 +73,7 @@ class Heading:
     is_known: bool = False
 
     @property
-    def rank(self) -> tuple[int, bool, int]:
+    def rank(self) -> tuple[int, bool, bool, int]:
         """Of several columns with one name, that of least rank is read."""
         claim, said = zone_in(self.qualifiers), words(self.qualifiers)
         if claim is None or SIDES.keys() & said:
@@ -80,7 +81,9 @@ class Heading:
         else:
             doubt = 3 if claim.zone is None else int(claim.zone != UTC)
         is_detail = bool(_DETAILS & set(said)) or said in (["n", "s"], ["e", "w"])
-        return doubt, is_detail, 0 if doubt < 2 else len(said)
+        # Some lists give a coordinate twice, and the plain heading is over packed digits.
+        is_in_degrees = self.name in ("latitude", "longitude") and _IN_DEGREES & set(said)
+        return doubt, is_detail, not is_in_degrees, 0 if doubt < 2 else len(said)
 
 
 class Vocabulary:

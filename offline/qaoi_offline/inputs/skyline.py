@@ -1,6 +1,7 @@
 """A site's skyline from a file: azimuth and elevation pairs, or a horizon export of PVGIS."""
 
 import json
+import math
 import re
 from contextlib import suppress
 from itertools import pairwise
@@ -32,11 +33,12 @@ _ORIGIN = re.compile(
     rf"|\b(?:from|of) {_SIDE}(?! of)"
     rf"|\b{_SIDE} ?(?:=|is) ?0(?![\d.])"
 )
-_OTHERWISE = re.compile(
-    r"(?:counter|anti)[- ]?clockwise|\bccw\b|magnetic|(?<![\d-])90 ?°? ?= ?([ew])"
-)
-_OF_ORIGIN = {"0", "90", "180", "270", "from", "at", "true", "due", "clockwise", "cw", "+"} | {
-    word for side in ("north", "south", "east", "west") for word in (side, side[0])
+_ANTICLOCKWISE = re.compile(r"(?:counter|anti)[- ]?clockwise|\bccw\b")
+_OTHERWISE = re.compile(r"magnetic|(?<![\d-])90 ?°? ?= ?([ew])")
+_OF_ORIGIN = {
+    *("0", "90", "180", "270", "from", "at", "true", "due", "+"),
+    *("clockwise", "cw", "anticlockwise", "counterclockwise", "anti", "counter", "ccw"),
+    *(word for side in ("north", "south", "east", "west") for word in (side, side[0])),
 }
 _Point = tuple[str, float, float]
 
@@ -66,14 +68,20 @@ def read_skyline(file: InputFile) -> list[tuple[float, float]]:
                 f"{path}: {place}: {azimuth:g}, {elevation:g} is not an azimuth up to 360° and "
                 f"an elevation from {LOWEST_ELEVATION}° to 90°; are the two swapped?"
             )
-        turned = azimuth + 180 * (origin == "s")
+        turned = _bearing(azimuth, origin)
         pairs.append((turned if 0 <= turned <= 360 else turned % 360, elevation))
     if len(pairs) > 2 and points[0][1:] == points[-1][1:]:
         pairs.pop()
     # The two points of a cliff share an azimuth, and only their order tells its sides.
-    if sum((b[1] > a[1]) - (b[1] < a[1]) for a, b in pairwise(points)) < 0:
+    bearings = [_bearing(azimuth, origin) for _, azimuth, _ in points]
+    if sum((b > a) - (b < a) for a, b in pairwise(bearings)) < 0:
         pairs.reverse()
     return sorted(pairs, key=lambda pair: pair[0])
+
+
+def _bearing(azimuth: float, origin: str) -> float:
+    """Azimuths from east run anticlockwise, as in mathematics; the others run clockwise."""
+    return 90 - azimuth if origin == "e" else azimuth + 180 * (origin == "s")
 
 
 def _pvgis_json(path: Path, text: str) -> list[_Point]:
@@ -116,12 +124,36 @@ def _listed(path: Path, text: str) -> tuple[list[_Point], str]:
                     f"{path}: line {number}: {line[:60]!r} is not {len(names)} numbers; write an "
                     "azimuth and an elevation, head any other columns, and begin a title with #"
                 )
-            azimuth, elevation = (figures[i] * size for i, size in zip(indices, sizes, strict=True))
+            azimuth, elevation = (
+                figures[i] * (size or 1) for i, size in zip(indices, sizes, strict=True)
+            )
             points.append((f"line {number}", azimuth, elevation))
     if commented:
         log.warning(f"{path}: left out {line_list(commented)} as commented out with #")
     is_pvgis = any(heading.title.lower() == "h_hor" for heading in headings)
-    return points, _origin(path, notes, is_pvgis and headings[indices[0]].title.lower() == "a")
+    origin = _origin(path, notes, is_pvgis and headings[indices[0]].title.lower() == "a")
+    _refuse_radians(path, points, sizes)
+    azimuth_title, elevation_title = (headings[index].title for index in indices)
+    if not origin and azimuth_title == "azimuth" and elevation_title.startswith("horizon_height"):
+        raise InputError(
+            f"{path}: these are the headings of GRASS's r.horizon, whose azimuths start from east "
+            'unless it is run with -c; add a first line "# azimuths anticlockwise from east", or '
+            'else "# 0 = north"'
+        )
+    return points, origin
+
+
+def _refuse_radians(path: Path, points: list[_Point], sizes: list[float | None]) -> None:
+    """A column without a unit is in degrees, unless all its values would fit radians too."""
+    azimuths, elevations = [each[1] for each in points], [each[2] for each in points]
+    columns = zip(_COLUMNS, (azimuths, elevations), sizes, (2 * math.pi, math.pi / 2), strict=True)
+    for name, values, size, most in columns:
+        if not size and max(map(abs, values)) < most + 0.01 and any(each % 1 for each in values):
+            raise InputError(
+                f"{path}: its {name}s are all under {most + 0.01:.1f}, so they may be in radians; "
+                f'head that column "{name} (rad)" or "{name} (deg)". If it is from GRASS\'s '
+                'r.horizon without -c, also add a first line "# azimuths anticlockwise from east"'
+            )
 
 
 def _is_data(line: str) -> bool:
@@ -158,7 +190,8 @@ def _headings(path: Path, above: list[tuple[int, str]]) -> list[Heading]:
     return [Heading(name, name) for name in _COLUMNS]
 
 
-def _unit(path: Path, heading: Heading, notes: list[str]) -> float:
+def _unit(path: Path, heading: Heading, notes: list[str]) -> float | None:
+    """Its size in degrees, if the heading or a title gives it."""
     said = [word for word in telling_words(heading.qualifiers) if word not in _OF_ORIGIN]
     sizes = {DEGREES.get(word, 0) for word in said}
     if 0 in sizes or len(sizes) > 1:
@@ -166,10 +199,16 @@ def _unit(path: Path, heading: Heading, notes: list[str]) -> float:
             f"{path}: the heading {heading.title!r} has {' '.join(said)!r}, which is not "
             "understood; give angles in degrees, with azimuths clockwise from true north"
         )
-    in_radians = any(
-        re.search(r"(?i)(?:\bin |\bunits?:? |^\W*)rad(?:ians?)?\b", note) for note in notes
-    )
-    return sizes.pop() if sizes else DEGREES["rad" if in_radians else "deg"]
+    if sizes:
+        return sizes.pop()
+    # A title that names the other column alone says nothing of this one.
+    other = "az" if heading.name == "elevation" else "el|height"
+    own = "az" if heading.name == "azimuth" else "el|height"
+    clauses = (each for note in notes for each in re.split("[,;]", note.lower()))
+    text = "\n".join(c for c in clauses if re.search(rf"\b(?:{own})|^(?!.*\b(?:{other}))", c))
+    if re.search(r"(?m)(?:\bin |\bunits?:? |^\W*)rad(?:ians?)?\b", text):
+        return DEGREES["rad"]
+    return 1 if re.search(r"\bdegrees?\b", text) else None
 
 
 def _origin(path: Path, notes: list[str], is_pvgis: bool) -> str:
@@ -178,10 +217,12 @@ def _origin(path: Path, notes: list[str], is_pvgis: bool) -> str:
     origins = {"".join(groups) for line in of_azimuths for groups in _ORIGIN.findall(line)}
     origins = origins or ({"s"} if is_pvgis else set())
     at_90 = "w" if origins == {"s"} else "e"
+    is_anticlockwise = bool(_ANTICLOCKWISE.search(text))
     is_odd = any(side != at_90 for side in _OTHERWISE.findall(text))
-    if len(origins) > 1 or origins - {"n", "s"} or is_odd:
+    if len(origins) > 1 or is_odd or "w" in origins or is_anticlockwise != (origins == {"e"}):
         raise InputError(
-            f"{path}: its azimuths do not run clockwise from true north or from south; "
+            f"{path}: its azimuths do not run clockwise from true north or from south, nor "
+            "anticlockwise from east; "
             "convert them to degrees clockwise from true north, and say so in the heading"
         )
     return "".join(origins)

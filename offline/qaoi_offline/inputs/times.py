@@ -12,7 +12,14 @@ from datetime import UTC, datetime, timedelta, tzinfo
 
 from qaoi_offline.base.errors import InputError, log
 from qaoi_offline.inputs.csv_table import CsvTable, Row, TableSection
-from qaoi_offline.inputs.dates import AmbiguousDate, infer_day_first, parse_moment
+from qaoi_offline.inputs.dates import (
+    AmbiguousDate,
+    has_short_year,
+    infer_day_first,
+    infer_year_first,
+    parse_moment,
+    with_century,
+)
 from qaoi_offline.inputs.headings import telling_words, words
 from qaoi_offline.inputs.zones import (
     ZoneClaim,
@@ -40,6 +47,10 @@ _ZONE_HEADING = re.compile(
 _LONGEST_OVER_MIDNIGHT = timedelta(hours=12)
 
 
+class NotATime(InputError):
+    """A fault of one cell, which no setting mends."""
+
+
 @dataclass(frozen=True)
 class TimeSettings:
     """What the user says of a file's times, and the advice on how to say it."""
@@ -48,6 +59,9 @@ class TimeSettings:
     day_first: bool | None
     zone_mend: str
     order_mend: str
+    year_mend: str = "head the column as in 'start (YY-MM-DD)' or 'start (DD-MM-YY)'"
+    year_first: bool | None = None
+    """Of a date whose year has two digits. To give `day_first` says that it comes last."""
 
 
 class TimeReader:
@@ -55,10 +69,14 @@ class TimeReader:
 
     def __init__(self, table: CsvTable, columns: Sequence[str], settings: TimeSettings) -> None:
         self._columns, self._settings = columns, settings
-        self._day_first = settings.day_first
+        self._day_first, self._year_first = settings.day_first, settings.year_first
         if self._day_first is None:
-            texts = (self._text(row, column)[0] for row in table.rows for column in columns)
+            texts = [self._text(row, column)[0] for row in table.rows for column in columns]
             self._day_first = infer_day_first(texts)
+            if self._year_first is None:
+                self._year_first = infer_year_first(texts)
+        elif self._year_first is None:
+            self._year_first = False
         self._claims = functools.cache(self._claims_outside_rows)
         self._file_claim = zone_in_notes(table.sections[0].file_notes)
         self._stamp = foreign_stamp(table.sections[0].file_notes)
@@ -66,12 +84,10 @@ class TimeReader:
         self._changes = _zone_changes(table, settings.zone or UTC)
         self._warn_once = functools.cache(log.warning)
 
-    def moment(
-        self, row: Row, column: str, text: str | None = None, after: datetime | None = None
-    ) -> datetime:
-        """In UTC. `text` replaces the cell. A time without a date of its own follows `after`."""
-        joined, shares_date = self._text(row, column)
-        moment, claim = self._parsed(row, column, text or joined)
+    def moment(self, row: Row, column: str, after: datetime | None = None) -> datetime:
+        """In UTC. A time without a date of its own follows `after`."""
+        text, shares_date = self._text(row, column)
+        moment, claim = self._parsed(row, column, text)
         in_utc = self._in_utc(row, column, moment, claim)
         if shares_date and after and in_utc < after:
             next_day = self._in_utc(row, column, moment + timedelta(days=1), claim)
@@ -99,11 +115,14 @@ class TimeReader:
 
     def _parsed(self, row: Row, column: str, text: str) -> tuple[datetime, ZoneClaim | None]:
         if not text:
-            raise row.error(column, "missing; give it a date and time")
-        day_first = self._day_first
+            raise NotATime(row.error(column, "missing; give it a date and time"))
+        day_first, year_first = self._day_first, self._year_first
         if order := _stated_order(row.section, column):
-            day_first = bool(order[1])
-            text = re.sub(r"^(?=\d\d[-/.])", "20", text) if order[3] else text
+            day_first, year_first = bool(order[1]), bool(order[3])
+        if year_first is None and has_short_year(text):
+            problem = f"{text[:60]!r} may begin or end with the year"
+            raise row.error(column, f"{problem}; {self._settings.year_mend}")
+        text = with_century(text) if year_first else text
         try:
             try:
                 return parse_moment(text, day_first), None
@@ -116,7 +135,7 @@ class TimeReader:
             raise row.error(column, f"{error}; {self._settings.order_mend}") from None
         except ValueError as error:
             self._refuse_other_scale(row, column, self._claims(row.section, column))
-            raise row.error(column, str(error)) from None
+            raise NotATime(row.error(column, str(error))) from None
 
     def _in_utc(self, row: Row, column: str, moment: datetime, own: ZoneClaim | None) -> datetime:
         in_heading, in_notes = self._claims(row.section, column)
