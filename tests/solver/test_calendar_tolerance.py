@@ -9,7 +9,7 @@ from dense_calendar import calendars, follow, least_age
 from qaoi import examples
 from qaoi_codegen.packing import pack
 from qaoi_codegen.table_file import table_file
-from qaoi_offline.solver.calendar import optimum, simplify, trials
+from qaoi_offline.solver.calendar import occupancy, optimum, simplify, trials
 from qaoi_offline.solver.fewer_sends import fewer_sends
 from stretches import evaluate_stretch
 from support import REFERENCE
@@ -62,9 +62,10 @@ def test_so_it_does_with_the_short_cuts_of_a_large_calendar(calendar):
         patch.setattr(optimum, "_FEW_ROWS", 0)
         patch.setattr(optimum, "_SMALLEST_CAP", 2)
         patch.setattr(optimum, "_WAITS_TO_CAP", 1)
-        patch.setattr(simplify, "_MANY_ROWS", 30)
+        patch.setattr(simplify, "MANY_ROWS", 30)
+        patch.setattr(trials, "MANY_ROWS", 30)
         patch.setattr(simplify, "_FEWEST_PILOT_QUERIES", 1)
-        patch.setattr(trials, "_MOST_OCCUPANCY", 2000)
+        patch.setattr(occupancy, "_MOST_OCCUPANCY", 2000)
         assert_certified(scenario, model, max(scenario.settings.policy.tolerance, 1e-7))
 
 

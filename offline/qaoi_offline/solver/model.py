@@ -15,6 +15,7 @@ import numpy as np
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.timeline import Timeline
 from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.channel import Outages
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.energy import Energy
 
@@ -66,6 +67,8 @@ class Model(ABC):
     max_age: int | None
     latency: int = field(default=0, kw_only=True)
     """Slots from a delivery until it can be read."""
+    outages: Outages | None = field(default=None, kw_only=True)
+    """Only a calendar has them."""
 
     @classmethod
     @abstractmethod
@@ -118,12 +121,23 @@ class Model(ABC):
     @property
     @abstractmethod
     def clocked_loss(self) -> Floats | None:
-        """The loss by slot, to be repeated; None where no clock can tell it."""
+        """The loss by slot outside outages, to be repeated; None where no clock can tell it."""
 
     @property
     @abstractmethod
     def mean_loss(self) -> float:
-        """Over all slots, those without a link too."""
+        """Over all slots, those without a link or in an outage too."""
+
+    def in_outage(self, draws: Floats) -> Flags:
+        """For successive slots, given a draw from [0, 1) for each."""
+        if not self.outages:
+            return np.zeros(len(draws), bool)
+        # Each slot keeps the state of the one before, or else takes one from the long-run mix.
+        renewal = -math.expm1(-float(self.timeline.slot_s) / self.outages.memory_s)
+        chances = np.where(np.arange(len(draws)) == 0, 1.0, renewal)
+        renewed = np.maximum.accumulate(np.where(draws < chances, np.arange(len(draws)), 0))
+        blocked: Flags = (draws < chances * self.outages.share)[renewed]
+        return blocked
 
     @abstractmethod
     def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:

@@ -205,7 +205,7 @@ class BatterySettings(Section):
 
 
 def energy_on_battery(
-    table: dict[str, Any], battery: Battery, losses: Any, slot_s: Fraction
+    table: dict[str, Any], battery: Battery, losses: Any, outage_share: float, slot_s: Fraction
 ) -> dict[str, Any]:
     """The [energy] table with the keys that it lacks. `losses` is the channel's key."""
     table = {"bucket": DEFAULT_BUCKET, **table}
@@ -215,7 +215,7 @@ def energy_on_battery(
         raise ValueError("give either energy.rate or battery.life, from which a rate follows")
     per_day = battery.attempts_per_day
     if table.get("charge") == "delivery":
-        per_day *= _PLANNED_SHARE * (1 - _worst_loss(losses))
+        per_day *= _PLANNED_SHARE * (1 - _worst_loss(losses)) * (1 - outage_share)
     rate = simple_fraction_below(min(1.0, per_day * float(slot_s) / DAY_S))
     return {"refill": "steady", **table, "rate": float(rate)}
 

@@ -18,7 +18,7 @@ from qaoi_offline.base.files import InputFile
 from qaoi_offline.base.units import parse_seconds
 from qaoi_offline.inputs.skyline import LOWEST_ELEVATION, read_skyline
 from qaoi_offline.site.orbits.fits import fit_dates
-from qaoi_offline.site.scenario.channel import Channel
+from qaoi_offline.site.scenario.channel import ChannelWithOutages
 from qaoi_offline.site.scenario.fields import (
     File,
     Files,
@@ -143,7 +143,7 @@ def _number_as_name(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-class WindowsChannel(Channel):
+class WindowsChannel(ChannelWithOutages):
     kind: Literal["windows"]
     file: File
     loss: Probability | None = None
@@ -209,7 +209,7 @@ class Kepler(Section):
         return self
 
 
-class OrbitChannel(Channel):
+class OrbitChannel(ChannelWithOutages):
     kind: Literal["orbit"]
 
     constellation: Annotated[Literal["iridium"], BeforeValidator(_lower_case)] | None = None

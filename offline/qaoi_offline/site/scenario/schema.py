@@ -124,7 +124,9 @@ class Settings(Section):
             return table
         slot_s = tables["clock"].slot
         battery = tables["battery"].filled_in(tables["node"], slot_s)
-        return energy_on_battery(table or {}, battery, tables["channel"].loss, slot_s)
+        channel = tables["channel"]
+        outage_share = channel.outages.share if channel.outages else 0.0
+        return energy_on_battery(table or {}, battery, channel.loss, outage_share, slot_s)
 
     @property
     def wall_clock_key(self) -> str | None:
@@ -149,5 +151,5 @@ class Settings(Section):
     @property
     def is_calendar(self) -> bool:
         if isinstance(self.channel, ConstantChannel):
-            return self.wall_clock_key is not None
+            return self.wall_clock_key is not None or self.channel.outages is not None
         return isinstance(self.channel, OrbitChannel | WindowsChannel)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from qaoi_offline.site.scenario.channel import Channel
+from qaoi_offline.site.scenario.channel import Channel, ChannelWithOutages
 from qaoi_offline.site.scenario.fields import (
     Distribution,
     PositiveSlots,
@@ -19,7 +19,7 @@ def _shape(value: Any) -> str:
     return "(list)" if isinstance(value, list) else "(number)"
 
 
-class ConstantChannel(Channel):
+class ConstantChannel(ChannelWithOutages):
     kind: Literal["constant"]
     loss: Probability
 

@@ -3,6 +3,9 @@
 V is kept by birth, not by age, so a reading that is not delivered stays where it is. A decision
 adds knots where it switches, and a knot goes once the line between its neighbours will do.
 The optimal V is concave, so each such line lies below it, and the result is a lower bound.
+
+With outages, the best decisions are those of a node that sees the state of the link. A chosen
+line is the same in every state, as a real node's must be.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,7 @@ from qaoi_offline.solver.calendar.curves import (
     ROUNDING,
     Curves,
     Slack,
+    change_state,
     insert,
     knot_at,
     prune,
@@ -22,9 +26,9 @@ from qaoi_offline.solver.calendar.curves import (
     slack_at,
     trim,
 )
-from qaoi_offline.solver.calendar.lines import Chooser, choose, cost_by_threshold
+from qaoi_offline.solver.calendar.lines import NEVER, Chooser, choose, cost_by_threshold
 from qaoi_offline.solver.calendar.model import Reads
-from qaoi_offline.solver.calendar.steps import Steps
+from qaoi_offline.solver.calendar.steps import Steps, state_changes
 
 TIE = 1e-8
 """Sending must save more than this many slots of age at the next query."""
@@ -70,41 +74,44 @@ def induct(
 
     Each step takes the best decisions, or if `chooser` has a grid, the line that it chooses.
     `counts[row + 1]` gets the number of a row's switch points, and `switches` their ages, the last
-    first. Returns the place reached and the number of those.
+    first; both are for a clear link. Returns the place reached and the number of those.
     """
     births, values = curves
+    rows = values.reshape(-1, len(births))
     left, read, knots, level = place
     # From a plain 0, Numba would compile each piece that takes these counts twice.
     full, found = len(values) - 1, int(np.int64(0))
-    gains, scratch = np.empty(len(births)), np.empty(len(births))
+    is_chosen, least_loss = len(chooser.threshold_grid) > 0, steps.hidden.least_loss
+    # A node that sees an outage waits.
+    states = len(least_loss) if is_chosen else 1
+    gains, scratch = np.empty((states, len(births))), np.empty(len(births))
     wanted, fresh = np.empty(len(births), np.int64), np.empty(full + 1)
     while left > stop and knots + 2 * full + 2 <= len(births) // 2:
         if found + full * (knots + 1) > len(switches):
             break
         step = left - 1
         slot, loss = steps.slots[step], steps.loss[step]
-        knots = trim(births, values, knots, slot + 1)
+        knots = trim(births, rows, knots, slot + 1)
         if read > 0 and reads.slots[read - 1] > slot:
             wanted[0] = reads.slots[read - 1] + 1 - settings.max_age
             if settings.max_age and births[0] < wanted[0] < births[knots - 1]:
-                knots = insert(births, values, knots, wanted, int(np.int64(1)), scratch)
-            read, level = _charge(
-                births, values, knots, reads, read, slot, settings, level, scratch
-            )
+                knots = insert(births, rows, knots, wanted, int(np.int64(1)), scratch)
+            read, level = _charge(births, rows, knots, reads, read, slot, settings, level, scratch)
             if settings.max_age and read % _STEPS_PER_PRUNING == 0:
-                knots = prune(births, values, knots, slot, settings.slack, gains, scratch, wanted)
+                knots = prune(births, rows, knots, slot, settings.slack, gains[0], scratch, wanted)
             continue
         left -= 1
         refill(values, knots, steps.arrivals[steps.offsets[step] : steps.offsets[step + 1]])
+        if len(least_loss) > 1:
+            change_state(values, knots, *state_changes(steps, step))
         for tokens in range(full + 1):
-            fresh[tokens] = values[tokens, knots - 1]
-        knots = trim(births, values, knots, slot)
-        is_chosen = len(chooser.threshold_grid) > 0
+            fresh[tokens] = values[tokens, 0, knots - 1]
+        knots = trim(births, rows, knots, slot)
         if loss >= 1:
             continue
         if is_chosen:
             for tokens in range(1, full + 1):
-                _gains(values, knots, tokens, loss, fresh, settings, gains)
+                _gains(values, knots, tokens, loss, least_loss, fresh, settings, gains)
                 cost_by_threshold(
                     births, knots, gains, slot, chooser.table[step - chooser.first_step, tokens - 1]
                 )
@@ -114,12 +121,13 @@ def induct(
 
         wanted_count = int(np.int64(0))
         for tokens in range(full, 0, -1):
-            sending, first = _gains(values, knots, tokens, loss, fresh, settings, gains), found
+            sending = _gains(values, knots, tokens, loss, least_loss, fresh, settings, gains)
+            first = found
             if is_chosen:
                 switches[found] = chooser.threshold_grid[chooser.lines[step, tokens - 1]]
-                found += 1
+                found += switches[found] != NEVER
             elif sending:
-                found = _switch_points(births, knots, gains, sending, slot, switches, found)
+                found = _switch_points(births, knots, gains[0], sending, slot, switches, found)
             counts[step * full + tokens] = found - first
             for point in range(first, found):
                 birth, older_send = slot + 1 - switches[point], (found - point) % 2 == 1
@@ -131,23 +139,25 @@ def induct(
                         wanted[wanted_count] = max(older, births[knot])
                         wanted[wanted_count + 1] = min(younger, births[knot + 1])
                         wanted_count += 2
-        knots = insert(births, values, knots, wanted, wanted_count, scratch)
+        knots = insert(births, rows, knots, wanted, wanted_count, scratch)
         for tokens in range(full, 0, -1):
             if counts[step * full + tokens]:
                 sending = knots
                 if is_chosen:
                     birth = slot + 1 - chooser.threshold_grid[chooser.lines[step, tokens - 1]]
                     sending = knot_at(births, knots, birth) + 1
-                _send(values, sending, tokens, loss, fresh, settings, is_chosen)
+                for state in range(states):
+                    lost = max(loss, least_loss[state])
+                    _send(values, sending, tokens, state, lost, fresh, settings, is_chosen)
         if step % _STEPS_PER_PRUNING == 0:
-            knots = prune(births, values, knots, slot, settings.slack, gains, scratch, wanted)
+            knots = prune(births, rows, knots, slot, settings.slack, gains[0], scratch, wanted)
     return BackwardPlace(left, read, knots, level), found
 
 
 @piece
 def _charge(
     births: Ints,
-    values: Floats,
+    rows: Floats,
     knots: int,
     reads: Reads,
     read: int,
@@ -170,10 +180,10 @@ def _charge(
     for knot in range(knots):
         costs[knot] = min(youngest_cost + weight * (slot + 1 - births[knot]), highest)
     # Moving one amount from all values to the level changes no decision, and keeps them small.
-    moved = values[len(values) - 1, knots - 1]
-    for tokens in range(len(values)):
+    moved = rows[len(rows) - 1, knots - 1]
+    for row in range(len(rows)):
         for knot in range(knots):
-            values[tokens, knot] = (values[tokens, knot] - moved) * decay + costs[knot]
+            rows[row, knot] = (rows[row, knot] - moved) * decay + costs[knot]
     return read, (level + moved) * decay
 
 
@@ -183,18 +193,21 @@ def _gains(
     knots: int,
     tokens: int,
     loss: float,
+    least_loss: Floats,
     fresh: Floats,
     settings: BackwardSettings,
     gains: Floats,
 ) -> int:
-    """By knot, what sending gains over waiting. Returns at how many it gains."""
+    """By state and knot, what sending gains over waiting. Returns at how many it gains."""
     spent, sending = tokens if settings.loss_is_free else tokens - 1, 0
-    fixed = (1 - loss) * fresh[tokens - 1] + settings.price + TIE
-    for knot in range(knots):
-        wait = values[tokens, knot]
-        gain = wait - loss * values[spent, knot] - fixed - ROUNDING * abs(wait)
-        gains[knot] = gain
-        sending += gain > 0
+    for state in range(len(gains)):
+        lost = max(loss, least_loss[state])
+        fixed = (1 - lost) * fresh[tokens - 1] + settings.price + TIE
+        for knot in range(knots):
+            wait = values[tokens, state, knot]
+            gain = wait - lost * values[spent, state, knot] - fixed - ROUNDING * abs(wait)
+            gains[state, knot] = gain
+            sending += gain > 0
     return sending
 
 
@@ -203,6 +216,7 @@ def _send(
     values: Floats,
     knots: int,
     tokens: int,
+    state: int,
     loss: float,
     fresh: Floats,
     settings: BackwardSettings,
@@ -211,8 +225,8 @@ def _send(
     spent = tokens if settings.loss_is_free else tokens - 1
     fixed = (1 - loss) * fresh[tokens - 1] + settings.price
     for knot in range(knots):
-        wait, send = values[tokens, knot], loss * values[spent, knot] + fixed
-        values[tokens, knot] = send if must | (send < wait) else wait
+        wait, send = values[tokens, state, knot], loss * values[spent, state, knot] + fixed
+        values[tokens, state, knot] = send if must | (send < wait) else wait
 
 
 @piece
@@ -247,10 +261,12 @@ def _either_side(slots: Ints, birth: int, every_birth: bool) -> tuple[int, int]:
 @piece
 def _bend(births: Ints, gains: Floats, knot: int, birth: int, older_send: bool) -> float:
     """How far V leaves the line from `knot` to the next, if the decision switches after `birth`."""
-    older, younger, bend = gains[knot], gains[knot + 1], 0.0
-    for is_younger in range(2):
-        share = (birth + is_younger - births[knot]) / (births[knot + 1] - births[knot])
-        gain = older + share * (younger - older) if is_younger != older_send else 0.0
-        line = older * (1 - share) if older_send else younger * share
-        bend = max(bend, abs(gain - line))
+    bend = 0.0
+    for state in range(len(gains)):
+        older, younger = gains[state, knot], gains[state, knot + 1]
+        for is_younger in range(2):
+            share = (birth + is_younger - births[knot]) / (births[knot + 1] - births[knot])
+            gain = older + share * (younger - older) if is_younger != older_send else 0.0
+            line = older * (1 - share) if older_send else younger * share
+            bend = max(bend, abs(gain - line))
     return bend

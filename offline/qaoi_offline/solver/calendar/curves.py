@@ -1,6 +1,7 @@
-"""The value V by tokens and birth, for compiled code.
+"""The value V by tokens, hidden state and birth, for compiled code.
 
 V is piecewise linear in the birth, so it is kept only at its *knots*, which all token counts share.
+Where tokens and state are treated alike, the values come as `rows`: one for each pair of them.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ class Curves(NamedTuple):
 
     births: Ints
     values: Floats
-    """By tokens and knot."""
+    """By tokens, hidden state and knot."""
 
 
 class Slack(NamedTuple):
@@ -50,15 +51,15 @@ def knot_at(births: Ints, knots: int, birth: int) -> int:
 
 
 @piece
-def trim(births: Ints, values: Floats, knots: int, birth: int) -> int:
+def trim(births: Ints, rows: Floats, knots: int, birth: int) -> int:
     """Make `birth` the youngest knot."""
     while births[knots - 2] >= birth:
         knots -= 1
     last = knots - 1
     if births[last] > birth:
         share = (births[last] - birth) / (births[last] - births[last - 1])
-        for tokens in range(len(values)):
-            values[tokens, last] += share * (values[tokens, last - 1] - values[tokens, last])
+        for row in range(len(rows)):
+            rows[row, last] += share * (rows[row, last - 1] - rows[row, last])
         births[last] = birth
     return knots
 
@@ -71,15 +72,25 @@ def refill(values: Floats, knots: int, arrivals: Floats) -> None:
         so_far = arrivals[0]
         for gained in range(1, len(arrivals)):
             so_far += arrivals[gained]
-            if arrivals[gained] > 0:
-                richer, share = min(tokens + gained, full), arrivals[gained] / so_far
+            richer, share = min(tokens + gained, full), arrivals[gained] / so_far
+            for state in range(values.shape[1] if arrivals[gained] > 0 else 0):
                 for knot in range(knots):
-                    values[tokens, knot] += share * (values[richer, knot] - values[tokens, knot])
+                    value = values[tokens, state, knot]
+                    values[tokens, state, knot] += share * (values[richer, state, knot] - value)
+
+
+@piece
+def change_state(values: Floats, knots: int, to_blocked: float, to_clear: float) -> None:
+    for tokens in range(len(values)):
+        for knot in range(knots):
+            worse = values[tokens, 1, knot] - values[tokens, 0, knot]
+            values[tokens, 0, knot] += to_blocked * worse
+            values[tokens, 1, knot] -= to_clear * worse
 
 
 @piece
 def insert(
-    births: Ints, values: Floats, knots: int, wanted: Ints, wanted_count: int, scratch: Floats
+    births: Ints, rows: Floats, knots: int, wanted: Ints, wanted_count: int, scratch: Floats
 ) -> int:
     """Add a knot at each of the `wanted` births that has none."""
     new = 0
@@ -99,15 +110,15 @@ def insert(
     for entry in range(new):
         place = places[entry] = knot_at(births, knots, wanted[entry]) + 1
         shares[entry] = (births[place] - wanted[entry]) / (births[place] - births[place - 1])
-    for tokens in range(len(values)):
+    for row in range(len(rows)):
         for knot in range(np.uint64(places[0] - 1), np.uint64(knots)):
-            scratch[knot] = values[tokens, knot]
+            scratch[knot] = rows[row, knot]
         for entry in range(new):
             first, shift = np.uint64(places[entry]), np.uint64(entry + 1)
             near, far = scratch[first], scratch[first - np.uint64(1)]
-            values[tokens, first + np.uint64(entry)] = near + shares[entry] * (far - near)
+            rows[row, first + np.uint64(entry)] = near + shares[entry] * (far - near)
             for knot in range(first, np.uint64(places[entry + 1] if entry + 1 < new else knots)):
-                values[tokens, knot + shift] = scratch[knot]
+                rows[row, knot + shift] = scratch[knot]
     end = knots
     for entry in range(new - 1, -1, -1):
         for knot in range(end - 1, places[entry] - 1, -1):
@@ -119,7 +130,7 @@ def insert(
 @piece
 def prune(
     births: Ints,
-    values: Floats,
+    rows: Floats,
     knots: int,
     slot: int,
     slack: Slack,
@@ -131,10 +142,10 @@ def prune(
     for knot in range(knots - 2):
         shares[knot] = (births[knot + 2] - births[knot + 1]) / (births[knot + 2] - births[knot])
         bends[knot] = 0
-    for tokens in range(len(values)):
+    for row in range(len(rows)):
         for knot in range(knots - 2):
-            near, value = values[tokens, knot + 2], values[tokens, knot + 1]
-            bend = abs(near + shares[knot] * (values[tokens, knot] - near) - value)
+            near, value = rows[row, knot + 2], rows[row, knot + 1]
+            bend = abs(near + shares[knot] * (rows[row, knot] - near) - value)
             bend -= ROUNDING * abs(value)
             bends[knot] = bend if bend > bends[knot] else bends[knot]
     kept_knots[0], kept = 0, 1
@@ -145,7 +156,7 @@ def prune(
             kept += 1
     for knot in range(kept):
         births[knot] = births[kept_knots[knot]]
-    for tokens in range(len(values) if kept < knots else 0):
+    for row in range(len(rows) if kept < knots else 0):
         for knot in range(kept):
-            values[tokens, knot] = values[tokens, np.uint64(kept_knots[knot])]
+            rows[row, knot] = rows[row, np.uint64(kept_knots[knot])]
     return kept

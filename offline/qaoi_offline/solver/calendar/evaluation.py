@@ -22,7 +22,10 @@ _NO_GRID, _NO_OCCUPANCY = np.zeros(0, np.int64), np.zeros((0, 0, 0, 2))
 
 
 class Stretch(NamedTuple):
-    """Slots from `first` up to `end`, and the state in which the node begins them."""
+    """Slots from `first` up to `end`, and the state in which the node begins them.
+
+    The link begins them in its long-run mix of states.
+    """
 
     first: int
     end: int
@@ -61,15 +64,14 @@ class ForwardPass:
         )
         self._slots = steps.slots
         ages = stretch.age + slots + 1
-        self.tallies = forward.Tallies(
-            *(np.zeros(size) for size in (ages, ages, len(reads.slots), len(steps.slots)))
-        )
+        sizes = ages, ages, len(reads.slots), len(steps.slots), len(steps.slots)
+        self.tallies = forward.Tallies(*map(np.zeros, sizes))
         self.place = forward.ForwardPlace(0, 0, 1, stretch.tokens, stretch.tokens)
         self.cohorts = forward.Cohorts(
             np.array([stretch.first + 1 - stretch.age]),
             np.array([-1]),
             np.ones(1),
-            (np.arange(bucket + 1) == stretch.tokens).astype(float)[:, None].copy(),
+            np.outer(np.arange(bucket + 1) == stretch.tokens, steps.hidden.shares)[..., None],
         )
 
     def run(
@@ -140,7 +142,7 @@ def visits(model: CalendarModel, timetable: Timetable, stretch: Stretch) -> Visi
     sends[steps.slots - first] = tallies.sends
     expected_age[asked - first] = tallies.mean_ages + model.latency
     tx_rate, delivery_rate = (
-        float((tallies.sends * share).sum()) / (end - first) for share in (1, 1 - steps.loss)
+        float(each.sum()) / (end - first) for each in (tallies.sends, tallies.deliveries)
     )
     return Visits(slots, tallies.read_ages, tx_rate, delivery_rate, sends[:-1], expected_age)
 

@@ -15,7 +15,7 @@ import numpy as np
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.compiled import compiled, piece
 from qaoi_offline.solver.calendar.model import Reads
-from qaoi_offline.solver.calendar.steps import Steps
+from qaoi_offline.solver.calendar.steps import Steps, state_changes
 
 # Mass below this is dropped. Over ten years of slots, that loses less than a billionth.
 _NEGLIGIBLE = 1e-16
@@ -33,7 +33,7 @@ class Cohorts(NamedTuple):
     """The last slot at which the rules tell a cohort from the one before it."""
     totals: Floats
     mass: Floats
-    """By tokens and cohort."""
+    """By tokens, hidden state and cohort."""
 
 
 class ForwardPlace(NamedTuple):
@@ -67,7 +67,8 @@ class Tallies(NamedTuple):
     mean_ages: Floats
     """By read."""
     sends: Floats
-    """By step, the probability of a send."""
+    deliveries: Floats
+    """These two are probabilities by step."""
 
 
 @compiled
@@ -99,29 +100,28 @@ def advance(
     """Take the steps from `place` up to `stop`; `cohorts` needs room for one more at each.
 
     Given a `threshold_grid`, `occupancy[step - place.step, tokens - 1, grid_index]` gets the mass
-    with ages from that of the grid up to the next, and that mass times its mean age.
+    with ages from that of the grid up to the next, and that mass times its mean age: two columns
+    for each hidden state.
     """
     births, apart_until, totals, mass = cohorts
     first_step, read, count, fewest, most = place
     full, delivered = len(mass) - 1, np.zeros(len(births))
+    least_loss, states = steps.hidden.least_loss, mass.shape[1]
+    rows = mass.reshape(-1, len(births))
     for step in range(first_step, stop):
         slot, loss, line = steps.slots[step], steps.loss[step], settings.lines[step]
         while read < len(reads.slots) and reads.slots[read] <= slot:
             _tally_read(births[:count], totals, reads, read, settings.max_age, tallies)
             read += 1
         if step % _STEPS_PER_TIDY == 0:
-            count = _tidy(cohorts, count, fewest, most, slot, settings.resolution, tallies.spells)
+            in_use = rows[fewest * states : (most + 1) * states]
+            count = _tidy(cohorts, in_use, count, slot, settings.resolution, tallies.spells)
         if len(threshold_grid):
             for tokens in range(max(fewest, 1), most + 1):
-                _bin(
-                    births[:count],
-                    mass[tokens],
-                    slot,
-                    threshold_grid,
-                    occupancy[step - first_step, tokens - 1],
-                )
+                table = occupancy[step - first_step, tokens - 1]
+                _bin(births[:count], mass[tokens], slot, threshold_grid, table)
 
-        sent = 0.0
+        sent = arrived = 0.0
         for tokens in range(max(fewest, 1), most + 1 if line >= 0 else 0):
             row, fresh = line * full + tokens - 1, 0.0
             for point in range(settings.offsets[row], settings.offsets[row + 1], 2):
@@ -129,17 +129,20 @@ def advance(
                 first, last = 0, _as_old_as(births, count, slot, settings.switches[point])
                 if point + 1 < settings.offsets[row + 1]:
                     first = _as_old_as(births, count, slot, settings.switches[point + 1])
-                having = mass[tokens, first:last]
-                fresh += _deliver(having, delivered[first:last], loss)
-                if not settings.loss_is_free:
-                    _move(having, mass[tokens - 1, first:last])
-            mass[tokens - 1, count] = fresh * (1 - loss)
-            sent += fresh
+                for state in range(states):
+                    having, lost = mass[tokens, state, first:last], max(loss, least_loss[state])
+                    tried = _deliver(having, delivered[first:last], lost)
+                    sent, fresh = sent + tried, fresh + tried * (1 - lost)
+                    if not settings.loss_is_free:
+                        _move(having, mass[tokens - 1, state, first:last])
+            mass[tokens - 1, 0, count] = fresh
+            arrived += fresh
         if sent > 0:
             tallies.sends[step], fewest = sent, max(fewest - 1, 0)
-        if sent > 0 and loss < 1:
+        if arrived > 0:
             _end_spells(births[:count], delivered, totals, slot, tallies.spells)
-            births[count], totals[count] = slot + 1, sent * (1 - loss)
+            births[count], totals[count] = slot + 1, arrived
+            tallies.deliveries[step] = arrived
             # A saturating age is not linear in the birth until it has saturated.
             apart_until[count] = slot + settings.max_age if settings.max_age else -1
             for birth in range(max(births[count - 1] + 1, steps.slots[0]), slot + 2):
@@ -150,9 +153,11 @@ def advance(
         if len(arrivals) > 1:
             _refill(mass, count, fewest, most, arrivals)
             most = min(most + len(arrivals) - 1, full)
-        while most > fewest and _drops(mass[most, :count]):
+        if states > 1:
+            _change_state(mass[fewest : most + 1], count, *state_changes(steps, step))
+        while most > fewest and _drops(mass[most], count):
             most -= 1
-        while fewest < most and _drops(mass[fewest, :count]):
+        while fewest < most and _drops(mass[fewest], count):
             fewest += 1
     return ForwardPlace(stop, read, count, fewest, most)
 
@@ -201,23 +206,35 @@ def _end_spells(births: Ints, delivered: Floats, totals: Floats, slot: int, spel
 def _refill(mass: Floats, count: int, fewest: int, most: int, arrivals: Floats) -> None:
     full = len(mass) - 1
     for tokens in range(min(most, full - 1), fewest - 1, -1):
-        for gained in range(1, len(arrivals)):
-            richer, chance = min(tokens + gained, full), arrivals[gained]
-            for index in range(count if chance else 0):
-                mass[richer, index] += chance * mass[tokens, index]
-        chance = arrivals[0]
-        for index in range(count):
-            mass[tokens, index] *= chance
+        for state in range(mass.shape[1]):
+            for gained in range(1, len(arrivals)):
+                richer, chance = min(tokens + gained, full), arrivals[gained]
+                for index in range(count if chance else 0):
+                    mass[richer, state, index] += chance * mass[tokens, state, index]
+            chance = arrivals[0]
+            for index in range(count):
+                mass[tokens, state, index] *= chance
 
 
 @piece
-def _drops(mass: Floats) -> bool:
+def _change_state(mass: Floats, count: int, to_blocked: float, to_clear: float) -> None:
+    for tokens in range(len(mass)):
+        for index in range(count):
+            moved = to_blocked * mass[tokens, 0, index] - to_clear * mass[tokens, 1, index]
+            mass[tokens, 0, index] -= moved
+            mass[tokens, 1, index] += moved
+
+
+@piece
+def _drops(mass: Floats, count: int) -> bool:
     """Empty one token count if it has next to nothing."""
     total = 0.0
-    for index in range(len(mass)):
-        total += mass[index]
-    for index in range(len(mass) if total < _NEGLIGIBLE else 0):
-        mass[index] = 0
+    for state in range(len(mass)):
+        for index in range(count):
+            total += mass[state, index]
+    for state in range(len(mass) if total < _NEGLIGIBLE else 0):
+        for index in range(count):
+            mass[state, index] = 0
     return total < _NEGLIGIBLE
 
 
@@ -235,28 +252,36 @@ def _tally_read(
 
 @piece
 def _bin(births: Ints, mass: Floats, slot: int, threshold_grid: Ints, occupancy: Floats) -> None:
-    grid_index = len(threshold_grid) - 1
-    for index in range(len(births)):
-        age = slot + 1 - births[index]
-        while threshold_grid[grid_index] > age:
-            grid_index -= 1
-        occupancy[grid_index, 0] += mass[index]
-        occupancy[grid_index, 1] += mass[index] * age
+    for state in range(len(mass)):
+        grid_index, total, total_age = len(threshold_grid) - 1, 0.0, 0.0
+        for index in range(len(births)):
+            age = slot + 1 - births[index]
+            while threshold_grid[grid_index] > age:
+                grid_index -= 1
+            total, total_age = total + mass[state, index], total_age + mass[state, index] * age
+            next_age = slot + 1 - births[index + 1] if index + 1 < len(births) else 0
+            if next_age < threshold_grid[grid_index]:
+                occupancy[grid_index, 2 * state] += total
+                occupancy[grid_index, 2 * state + 1] += total_age
+                total = total_age = 0.0
 
 
 @piece
 def _tidy(
-    cohorts: Cohorts, count: int, fewest: int, most: int, slot: int, resolution: int, spells: Floats
+    cohorts: Cohorts, rows: Floats, count: int, slot: int, resolution: int, spells: Floats
 ) -> int:
-    """Drop the cohorts that have died out and fold those that may be; return how many stay."""
-    births, apart_until, totals, mass = cohorts
+    """Drop the cohorts that have died out and fold those that may be; return how many stay.
+
+    `rows` is the mass that is in use, with a row for each number of tokens and hidden state.
+    """
+    births, apart_until, totals, _ = cohorts
     for index in range(count):
         totals[index] = 0
-    for tokens in range(fewest, most + 1):
+    for row in range(len(rows)):
         for index in range(count):
             # Rounding to 0 keeps clear of subnormal numbers, which are slow.
-            mass[tokens, index] = mass[tokens, index] if mass[tokens, index] > 1e-40 else 0.0
-            totals[index] += mass[tokens, index]
+            rows[row, index] = rows[row, index] if rows[row, index] > 1e-40 else 0.0
+            totals[index] += rows[row, index]
     kept = 0
     for index in range(count):
         stays = totals[index] > _NEGLIGIBLE or index == count - 1
@@ -275,18 +300,18 @@ def _tidy(
                 for neighbour, part in ((older, 1 - share), (younger, share)):
                     spells[slot + 1 - births[neighbour]] -= part * totals[index]
                     totals[neighbour] += part * totals[index]
-                    for tokens in range(fewest, most + 1):
-                        mass[tokens, neighbour] += part * mass[tokens, index]
+                    for row in range(len(rows)):
+                        rows[row, neighbour] += part * rows[row, index]
             if not stays:
                 apart_until[younger] = until
         if stays:
             if kept < index:
                 births[kept], apart_until[kept] = births[index], apart_until[index]
                 totals[kept] = totals[index]
-                for tokens in range(fewest, most + 1):
-                    mass[tokens, kept] = mass[tokens, index]
+                for row in range(len(rows)):
+                    rows[row, kept] = rows[row, index]
             kept += 1
-    for tokens in range(fewest, most + 1):
+    for row in range(len(rows)):
         for index in range(kept, count):
-            mass[tokens, index] = 0
+            rows[row, index] = 0
     return kept

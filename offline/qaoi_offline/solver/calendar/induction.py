@@ -12,7 +12,7 @@ from qaoi_offline.solver.calendar.model import CalendarModel, Reads
 from qaoi_offline.solver.calendar.steps import Steps, Timetable, narrow
 from qaoi_offline.solver.rules import Rules
 
-_NO_CHOOSER = Chooser.none()
+_NO_CHOOSER = Chooser.among(np.zeros(0, np.int64), 0, 0)
 
 
 class BackwardPass:
@@ -23,7 +23,7 @@ class BackwardPass:
         self._bucket, self._latency = model.energy.bucket, model.latency
         # The oldest knot is past the cap from the start, for ages brought from an earlier plan.
         births = np.array([-settings.age_cap, model.horizon + 1])
-        self._curves = Curves(births, np.zeros((self._bucket + 1, 2)))
+        self._curves = Curves(births, np.zeros((self._bucket + 1, len(steps.hidden.shares), 2)))
         self._place = backward.BackwardPlace(len(steps.slots), len(reads.slots), 2, 0.0)
         self._counts = narrow(np.zeros(len(steps.slots) * self._bucket + 1, np.int32))
         self._switches: list[Ints] = []
@@ -53,7 +53,8 @@ class BackwardPass:
 
     def mean_age(self) -> float:
         """V in the start state, over the weight of all reads. Prices count, and so does latency."""
-        value = self._place.level + self._curves.values[-1, self._place.knots - 1]
+        by_state = self._curves.values[-1, :, self._place.knots - 1]
+        value = self._place.level + by_state @ self._steps.hidden.shares
         at_start = self._reads.weights[: self._place.reads].sum()
         return float((value + at_start) / self._reads.weights.sum()) + self._latency
 

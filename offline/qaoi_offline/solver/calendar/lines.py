@@ -10,11 +10,14 @@ import numpy as np
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.compiled import piece
 
-# Rough sizes in the table format of docs/bundle.md. They only steer; no result depends on them.
+# Rough sizes in the format of docs/internals/table-format.md. They only steer the search.
 _BYTES_OF_SHARED_LINE = 1.0
 _BYTES_OF_REPEAT = 0.4
 _BYTES_OF_SILENCE = 1.5
 BYTES_PER_THRESHOLD = 1.5
+
+NEVER = 2**31 - 1
+"""A grid that ends with this lets a token count stay silent."""
 
 
 class Chooser(NamedTuple):
@@ -28,25 +31,30 @@ class Chooser(NamedTuple):
     """By step, the line chosen; all -1 for silence."""
     first_step: int
     table: Floats
-    """Comes as the occupancy of `forward.advance`; its masses become the costs of thresholds."""
+    """Comes as the occupancy of `forward.advance`; its first column becomes the costs."""
 
     @classmethod
-    def none(cls) -> "Chooser":
-        ints, lines = np.zeros(0, np.int64), np.zeros((0, 0), np.int64)
-        return cls(ints, lines, 0.0, ints > 0, lines, 0, np.zeros((0, 0, 0, 2)))
+    def among(cls, grid: Ints, steps: int, bucket: int) -> "Chooser":
+        """One for which only the age counts. It still needs a table."""
+        none_shared, lines = np.zeros((0, 0), np.int64), np.full((steps, bucket), -1)
+        return cls(grid, none_shared, 0.0, np.zeros(steps, bool), lines, 0, np.zeros((0, 0, 0, 2)))
 
 
 @piece
 def cost_by_threshold(births: Ints, knots: int, gains: Floats, slot: int, table: Floats) -> None:
     """From the mass and mean age at each age of the grid, the cost of sending from there up."""
-    cost, knot = 0.0, 0
-    for grid_index in range(len(table) - 1, -1, -1):
-        birth = slot + 1 - table[grid_index, 1] / table[grid_index, 0]
-        while knot < knots - 2 and births[knot + 1] < birth:
-            knot += 1
-        share = (births[knot + 1] - birth) / (births[knot + 1] - births[knot])
-        cost -= table[grid_index, 0] * (gains[knot + 1] + share * (gains[knot] - gains[knot + 1]))
-        table[grid_index, 0] = cost
+    for state in range(len(gains)):
+        cost, knot = 0.0, 0
+        for grid_index in range(len(table) - 1, -1, -1):
+            mass = table[grid_index, 2 * state]
+            if mass > 0:
+                birth = slot + 1 - table[grid_index, 2 * state + 1] / mass
+                while knot < knots - 2 and births[knot + 1] < birth:
+                    knot += 1
+                share = (births[knot + 1] - birth) / (births[knot + 1] - births[knot])
+                older, younger = gains[state, knot], gains[state, knot + 1]
+                cost -= mass * (younger + share * (older - younger))
+            table[grid_index, 0] = cost + (table[grid_index, 0] if state else 0.0)
 
 
 @piece

@@ -25,11 +25,23 @@ class Reads(NamedTuple):
         return self.slots[np.diff(np.floor(np.cumsum(self.weights) + 0.5), prepend=0) > 0]
 
 
+class HiddenChain(NamedTuple):
+    """The states of the link that the node cannot see: clear, and with outages also blocked."""
+
+    shares: Floats
+    """By state, its share of the time, which is also its chance in the first slot."""
+    least_loss: Floats
+    """By state."""
+    memory_slots: float
+    """The time in which the correlation of the state falls by a factor e."""
+
+
 @dataclass(frozen=True, eq=False)
 class CalendarModel(Model):
     """`loss` is for slots 0 to T-1 (1 without a link), and queries for slots 0 to T.
 
-    A query in slot 0 cannot be influenced and is not counted, so its probability is 0.
+    `loss` holds outside outages. A query in slot 0 cannot be influenced and is not counted, so its
+    probability is 0.
     """
 
     loss: Floats
@@ -39,7 +51,8 @@ class CalendarModel(Model):
     def of(cls, scenario: Scenario, loss: Floats, query_probability: Floats) -> Self:
         settings = scenario.settings
         common = scenario.timeline, Energy.of(scenario), settings.policy.max_age
-        return cls(*common, loss, query_probability, latency=settings.channel.latency)
+        latency, outages = settings.channel.latency, settings.channel.outages
+        return cls(*common, loss, query_probability, latency=latency, outages=outages)
 
     @classmethod
     def from_arrays(cls, scenario: Scenario, arrays: Mapping[str, Any]) -> Self:
@@ -70,7 +83,15 @@ class CalendarModel(Model):
 
     @property
     def mean_loss(self) -> float:
-        return float(self.loss.mean())
+        loss, share = float(self.loss.mean()), self.outages.share if self.outages else 0.0
+        return loss + (1 - loss) * share
+
+    @property
+    def hidden_chain(self) -> HiddenChain:
+        if not self.outages:
+            return HiddenChain(np.ones(1), np.zeros(1), 1.0)
+        share, memory_slots = self.outages.share, self.outages.memory_s / self.timeline.slot_s
+        return HiddenChain(np.array([1 - share, share]), np.array([0.0, 1.0]), memory_slots)
 
     @cached_property
     def links(self) -> Ints:
@@ -94,6 +115,11 @@ class CalendarModel(Model):
         """Each of `slots` gets the age of `latency` slots before, but of none before `first`."""
         return Reads(np.maximum(slots - self.latency, first), weights)
 
+    def ignoring_outages(self) -> "CalendarModel":
+        """The same mean loss in each slot, with every attempt independent of the last."""
+        share = self.outages.share if self.outages else 0.0
+        return replace(self, loss=self.loss + (1 - self.loss) * share, outages=None)
+
     def first(self, slots: int) -> "CalendarModel":
         """The same with a shorter horizon."""
         return replace(
@@ -103,7 +129,8 @@ class CalendarModel(Model):
     def conditions(self, slots: Ints, channel_draws: Floats, query_draws: Floats) -> Conditions:
         """Slot T is only read, so it has no link."""
         unobserved = np.zeros_like(slots)
-        loss = np.where(slots < self.horizon, self.loss.take(slots, mode="clip"), 1.0)
+        is_clear = (slots < self.horizon) & ~self.in_outage(channel_draws)
+        loss = np.where(is_clear, self.loss.take(slots, mode="clip"), 1.0)
         return Conditions(unobserved, unobserved, loss, self.query_probability[slots])
 
     def position(

@@ -37,7 +37,7 @@ _EXACT, _EXACT_GAP = 1e-7, 1e-7
 # Under a tolerance, the slack adds up to these shares of it, tried in turn. Most steps need little
 # of theirs, so the first nearly always leaves a gap below `_TOO_ROUGH` times the tolerance.
 _ROUGHNESS, _TOO_ROUGH = (0.2, 0.01), 0.2
-# `with_fewer_sends` prices sends so that together they cost this share of the age. Since each
+# `fewer_sends_settings` prices sends so that together they cost this share of the age. Since each
 # further try gains a fraction of the last, far less is given up.
 _FEWER_SENDS_SHARE = 0.1
 
@@ -56,16 +56,16 @@ class CalendarOptimum:
                 "is undefined; lengthen clock.horizon, or query more often"
             )
         self.scenario, self.model, self._asked = scenario, model, scenario.settings.policy
+        # Rounds are judged by the mean age itself.
+        self._discount = None if model.outages else self._asked.discount
         self.reads = model.query_reads
         if self._asked.objective == "aoi":
             self.reads = model.reads(np.arange(1, model.horizon + 1), np.ones(model.horizon))
         self.total_weight = float(self.reads.weights.sum())
 
     def solve(self) -> Solution:
-        """The optimum; under a tolerance, a rough one that uses little of it."""
-        horizon = self.model.horizon
-        cap = self.model.max_age or max(min(self.rare_age, horizon + 2), _SMALLEST_CAP)
-        solution = self.solve_at(cap)
+        """The optimum without outages; under a tolerance, a rough one that uses little of it."""
+        solution = self.solve_at(cap := self.first_cap)
         while not self.model.max_age and solution.metrics.cap_mass > _MOST_CAP_MASS:
             reached = int((solution.metrics.aoi_distribution.ccdf > _MOST_CAP_MASS / 10).sum())
             cap = max(reached + 1, cap * 3 // 2)
@@ -73,40 +73,41 @@ class CalendarOptimum:
             solution = self.solve_at(cap)
         return solution
 
+    @property
+    def first_cap(self) -> int:
+        return self.model.max_age or max(min(self.rare_age, self.model.horizon + 2), _SMALLEST_CAP)
+
     @cached_property
     def rare_age(self) -> int:
         return self._age_after(_WAITS_TO_CAP)
 
     def solve_at(self, cap: int) -> Solution:
-        ages = {limits.age_key(self.scenario): cap, "energy.bucket": self.model.energy.bucket + 1}
-        limits.require_at_most(self.scenario, limits.MAX_CALENDAR_KNOTS, "states a slot", ages)
         tolerance = self._asked.tolerance
         shares = [tolerance * each for each in _ROUGHNESS if tolerance * each > _EXACT]
         if len(self.model.links) * self.model.energy.bucket > _FEW_ROWS:
             shares.append(_EXACT)
         # With a discount V is not the mean age, so it cannot vouch for a rough policy.
-        for share in () if self._asked.discount else shares:
-            rough = self._certified(cap, share)
+        for share in () if self._discount else shares:
+            rough = self.certified(cap, share)
             allowed = max(_TOO_ROUGH * tolerance, _EXACT_GAP) * self.least_age(rough)
             if rough.certificate.gap_slots - self._ties_slots <= allowed:
                 return rough
             del rough
-        return self._certified(cap, 0.0)
+        return self.certified(cap, 0.0)
 
-    def with_fewer_sends(self, policy: Policy) -> Timetable:
+    def fewer_sends_settings(self, policy: Policy) -> BackwardSettings:
         sends = policy.metrics.tx_rate * self.model.horizon
         price = _FEWER_SENDS_SHARE * self.mean_age(policy.metrics) * self.total_weight / sends
-        settings = self.pass_settings(
-            policy.age_cap or self.rare_age, _FEWER_SENDS_SHARE / 100, price
-        )
-        return self._induct(settings)[0]
+        return self.pass_settings(policy.age_cap or self.rare_age, _FEWER_SENDS_SHARE / 100, price)
 
     def mean_age(self, metrics: Metrics) -> float:
         """The one that the objective names."""
         return metrics.aoi if self._asked.objective == "aoi" else metrics.qaoi
 
     def least_age(self, solution: Solution) -> float:
-        return self.mean_age(solution.metrics) - solution.certificate.gap_slots
+        """What a tolerance counts from. With outages no plan reaches the bound."""
+        gap_slots = 0.0 if self.model.outages else solution.certificate.gap_slots
+        return self.mean_age(solution.metrics) - gap_slots
 
     def metrics(self, timetable: Timetable, cap: int) -> Metrics:
         model = self.model
@@ -125,22 +126,24 @@ class CalendarOptimum:
         return BackwardSettings(
             loss_is_free=model.energy.loss_is_free,
             max_age=model.max_age or 0,
-            discount=self._asked.discount or 1.0,
+            discount=self._discount or 1.0,
             price=price,
             slack=Slack(slack, usual_age),
             age_cap=cap,
             every_birth=not share,
         )
 
-    def _certified(self, cap: int, share: float) -> Solution:
+    def certified(self, cap: int, share: float) -> Solution:
+        ages = {limits.age_key(self.scenario): cap, "energy.bucket": self.model.energy.bucket + 1}
+        limits.require_at_most(self.scenario, limits.MAX_CALENDAR_KNOTS, "states a slot", ages)
         settings = self.pass_settings(cap, share)
-        timetable, bound = self._induct(settings)
+        timetable, bound = self.induct(settings)
         # Nothing is folded below `max_age`, and no switch point may move above it.
         if share > _EXACT and not self.model.max_age:
             timetable.snap(switch_shift(share))
         metrics = self.metrics(timetable, cap)
         gap_slots = self._ties_slots + max(self.mean_age(metrics) - bound, 0.0)
-        if self._asked.discount:
+        if self._discount:
             # The slack is then a tie too, and a step may leave out one knot and remove another.
             gap_slots = 3 * self._ties_slots
         return Solution(timetable, metrics, Certificate(gap_slots, cap, ROUTE))
@@ -150,7 +153,7 @@ class CalendarOptimum:
         """The most that waiting at every tie can add to the mean age."""
         return TIE * max(len(self.model.links), 1) / self.total_weight
 
-    def _induct(self, settings: BackwardSettings) -> tuple[Timetable, float]:
+    def induct(self, settings: BackwardSettings) -> tuple[Timetable, float]:
         steps = Steps.of(self.model, self.model.links, [0, self.model.horizon])
         run = BackwardPass(self.model, steps, self.reads, settings)
         with stage("Planning") as report:
@@ -169,7 +172,9 @@ class CalendarOptimum:
         gaps = (
             np.diff(each, prepend=0, append=model.horizon) for each in (links, self.reads.slots)
         )
-        wait_slots = model.energy.wait_slots(len(links) / model.horizon, success)
+        share, length_s = model.outages or (0.0, 0.0)
+        wait_slots = model.energy.wait_slots(len(links) / model.horizon, success * (1 - share))
+        wait_slots += math.ceil(min(length_s / model.timeline.slot_s, model.horizon))
         return sum(int(each.max()) for each in gaps), wait_slots
 
     @cached_property

@@ -9,12 +9,13 @@ from dataclasses import replace
 from qaoi_offline.base.progress import stage
 from qaoi_offline.solver.calendar.evaluation import mean_age
 from qaoi_offline.solver.calendar.optimum import CalendarOptimum, Solution
+from qaoi_offline.solver.calendar.rounds import best_found
 from qaoi_offline.solver.calendar.steps import Timetable
-from qaoi_offline.solver.calendar.trials import BYTES_PER_SEND, Trials
+from qaoi_offline.solver.calendar.trials import BYTES_PER_SEND, MANY_ROWS, Trials
 from qaoi_offline.solver.price_search import ALL, highest_price, next_price
 
-# With more rows to choose than this, a share of the horizon finds the first price and lines.
-_MANY_ROWS, _PILOT_SHARE = 200_000, 1 / 8
+# On a long calendar, this share of the horizon finds the first price and lines.
+_PILOT_SHARE = 1 / 8
 # A pilot run with fewer queries is mostly its first full bucket, and misleads.
 _FEWEST_PILOT_QUERIES = 30
 
@@ -52,9 +53,7 @@ def _search(
             used = (mean_age(optimum.model, timetable, optimum.reads, report) - least) / allowed
         if used <= ALL:
             best = timetable
-            if trials.rows > _MANY_ROWS:
-                # A higher price has little use for the slots that this one could do without.
-                trials.keep_to(timetable.slots)
+            trials.accept(timetable)
         return used
 
     if trials.samples is None:
@@ -67,13 +66,13 @@ def _search(
 def _pilot_price(optimum: CalendarOptimum, trials: Trials) -> float | None:
     """The price that suits the start of a long calendar. `trials` gets the samples too."""
     model = optimum.model
-    if trials.rows < _MANY_ROWS:
+    if trials.rows < MANY_ROWS:
         return None
     start = model.first(int(model.horizon * _PILOT_SHARE))
     if start.query_probability.sum() < _FEWEST_PILOT_QUERIES:
         return None
     shorter = CalendarOptimum(optimum.scenario, start)
-    rough = shorter.solve()
+    rough = best_found(shorter)
     if not rough.metrics.tx_rate:
         return None
     pilot = Trials(shorter, rough)

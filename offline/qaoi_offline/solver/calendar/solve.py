@@ -1,9 +1,11 @@
 """What the rest of the package asks of the calendar's solver."""
 
+from qaoi_offline.base.errors import log
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.calendar import baselines
 from qaoi_offline.solver.calendar.model import CalendarModel
 from qaoi_offline.solver.calendar.optimum import CalendarOptimum
+from qaoi_offline.solver.calendar.rounds import best_found, improved
 from qaoi_offline.solver.calendar.simplify import simplified
 from qaoi_offline.solver.calendar.steps import DeferredRules, Timetable
 from qaoi_offline.solver.model import Layout
@@ -16,8 +18,11 @@ def solve(scenario: Scenario, model: CalendarModel, method: str) -> Policy:
             "channel.kind",
             "the textbook method is for stationary channels; leave the method out",
         )
+    if model.outages and scenario.settings.policy.discount:
+        problem = "with outages the mean age itself is minimised, so it has no effect; remove it"
+        log.warning(str(scenario.error("policy.discount", problem)))
     optimum = CalendarOptimum(scenario, model)
-    solution = optimum.solve()
+    solution = best_found(optimum)
     if scenario.settings.policy.tolerance:
         solution = simplified(optimum, solution)
     timetable, metrics, certificate = solution
@@ -26,12 +31,19 @@ def solve(scenario: Scenario, model: CalendarModel, method: str) -> Policy:
 
 
 def solve_for_comparison(scenario: Scenario, model: CalendarModel) -> Policy:
-    timetable, metrics, certificate = CalendarOptimum(scenario, model).solve()
+    optimum = CalendarOptimum(scenario, model)
+    timetable, metrics, certificate = best_found(optimum, is_compared_only=True)
     return _for_evaluation(scenario, model, timetable, certificate).knowing(metrics)
 
 
 def with_fewer_sends(policy: Policy, model: CalendarModel) -> Policy:
-    timetable = CalendarOptimum(policy.scenario, model).with_fewer_sends(policy)
+    optimum = CalendarOptimum(policy.scenario, model)
+    settings = optimum.fewer_sends_settings(policy)
+    if model.outages:
+        guide = Timetable.of(policy.rules)
+        timetable = improved(optimum, guide, guide.slots, settings)
+    else:
+        timetable, _ = optimum.induct(settings)
     return _for_evaluation(policy.scenario, model, timetable)
 
 

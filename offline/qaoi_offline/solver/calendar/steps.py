@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qaoi_offline.base.arrays import Floats, Ints
-from qaoi_offline.base.compiled import compiled
-from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.base.compiled import compiled, piece
+from qaoi_offline.solver.calendar.model import CalendarModel, HiddenChain
 from qaoi_offline.solver.rules import Rules
 
 # A chance below this is lost when it is added to 1.
@@ -23,6 +23,7 @@ class Steps(NamedTuple):
     offsets: Ints
     arrivals: Floats
     """`arrivals[offsets[step] + k]` is the chance of k tokens from that step up to the next."""
+    hidden: HiddenChain
 
     @classmethod
     def of(cls, model: CalendarModel, deciding: Ints, marks: list[int]) -> "Steps":
@@ -32,7 +33,16 @@ class Steps(NamedTuple):
         idle = np.array([slot for slot in dict.fromkeys(marks) if slot not in deciding], np.int64)
         places = np.searchsorted(deciding, idle)
         slots, loss = np.insert(deciding, places, idle), np.insert(model.loss[deciding], places, 1)
-        return cls(slots, loss, *_arrivals(slots, model.arrival, model.energy.bucket))
+        arrivals = _arrivals(slots, model.arrival, model.energy.bucket)
+        return cls(slots, loss, *arrivals, model.hidden_chain)
+
+
+@piece
+def state_changes(steps: Steps, step: int) -> tuple[float, float]:
+    """By the next step, the chances that a clear link is blocked, and a blocked one clear."""
+    slots = steps.slots[min(step + 1, len(steps.slots) - 1)] - steps.slots[step]
+    forgotten = -np.expm1(-slots / steps.hidden.memory_slots)
+    return forgotten * steps.hidden.shares[1], forgotten * steps.hidden.shares[0]
 
 
 class Timetable(NamedTuple):

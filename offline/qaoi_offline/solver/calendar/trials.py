@@ -1,37 +1,27 @@
 """The plan that is cheapest when bytes of table and sends have a price in age."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
 from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.base.progress import Report
-from qaoi_offline.solver.calendar.evaluation import ForwardPass, Stretch
 from qaoi_offline.solver.calendar.induction import BackwardPass
 from qaoi_offline.solver.calendar.lines import Chooser
-from qaoi_offline.solver.calendar.model import Reads
+from qaoi_offline.solver.calendar.occupancy import occupancy_backwards, threshold_grid
 from qaoi_offline.solver.calendar.optimum import CalendarOptimum, Solution, switch_shift
 from qaoi_offline.solver.calendar.shared_lines import Samples, learn_shared_lines, most_samples
 from qaoi_offline.solver.calendar.steps import Steps, Timetable
 
 BYTES_PER_SEND = 4
 """A send costs as much as so many bytes. Plans have about that many, so both weigh alike."""
+MANY_ROWS = 200_000
+"""With more thresholds to choose than this, a search takes short cuts."""
 
 # A slot is dropped at once if its chance of a send is below this share of the tolerance.
 _ALL_BUT_NEVER = 1e-3
-# The mass given to each state that only a fault reaches: enough to settle ties, and no more.
-_FAULT_MASS = 1e-8
-# Rounding a threshold by a share x costs about x squared over this, as a share of the mean age.
-_FLATNESS = 16
-# Time and memory grow with the grid; a tolerance that needs more is met by the rough optimum.
-_MOST_GRID_AGES = 48
 # The share of the tolerance for the slack of a trial's passes, whose errors only misguide.
 _FOR_THE_SLACK = 0.1
-# Numbers of occupancy held at once: 32 MB.
-_MOST_OCCUPANCY = 4_000_000
-
-_NO_READS = Reads(np.zeros(0, np.int64), np.zeros(0))
 
 
 class Trials:
@@ -42,8 +32,9 @@ class Trials:
         chances = rough.metrics.send_probability
         assert chances is not None
         self._kept_slots = _kept_slots(optimum, rough.timetable.slots, chances)
-        self.keep_to(np.flatnonzero(chances > _ALL_BUT_NEVER * tolerance))
-        self.threshold_grid = _threshold_grid(min(optimum.rare_age, self._cap), tolerance)
+        self._allowed = rough.timetable
+        self._keep_to(np.flatnonzero(chances > _ALL_BUT_NEVER * tolerance))
+        self.threshold_grid = threshold_grid(min(optimum.rare_age, self._cap), tolerance)
         self.samples: Samples | None = None
         """From the last trial, for the next to learn its shared lines from."""
 
@@ -52,65 +43,46 @@ class Trials:
         """The thresholds that a trial chooses."""
         return len(self.steps.slots) * self._optimum.model.energy.bucket
 
-    def keep_to(self, slots: Ints) -> None:
+    def accept(self, timetable: Timetable) -> None:
+        """Of the last trial, which is within the tolerance."""
+        self._allowed = timetable
+        if self.rows > MANY_ROWS:
+            # A higher price has little use for the slots that this one could do without.
+            self._keep_to(timetable.slots)
+
+    def _keep_to(self, slots: Ints) -> None:
         """Later trials are silent elsewhere."""
         model = self._optimum.model
         self.steps = Steps.of(model, np.union1d(slots, self._kept_slots), [0, model.horizon])
 
     def run(self, byte_price: float, report: Report) -> Timetable:
-        """Find where the best policy at this price goes; then choose lines for it, backwards."""
+        """Find where a good policy at this price goes; then choose lines for it, backwards."""
         optimum, steps, model = self._optimum, self.steps, self._optimum.model
         settings = optimum.pass_settings(self._cap, self._share, byte_price * BYTES_PER_SEND)
-        priced = BackwardPass(model, steps, optimum.reads, settings)
-        priced.run(0, report)
-        best = priced.timetable()
-        best.snap(switch_shift(self._share))
+        guide = self._allowed
+        # With outages the best decisions are those of a node that sees them, and would misguide.
+        if not model.outages:
+            priced = BackwardPass(model, steps, optimum.reads, settings)
+            priced.run(0, report)
+            guide = priced.timetable()
+            guide.snap(switch_shift(self._share))
 
-        # The forward pass keeps checkpoints, from which it runs again for each part in turn.
-        guide = ForwardPass(model, best, steps, _NO_READS, Stretch.whole(model))
-        bucket, count = model.energy.bucket, len(steps.slots)
-        faults = _FAULT_MASS * np.column_stack(
-            (np.ones(len(self.threshold_grid)), self.threshold_grid)
+        bucket, count, grid = model.energy.bucket, len(steps.slots), self.threshold_grid
+        chooser = Chooser.among(grid, count, bucket)._replace(
+            byte_price=byte_price, must_send=np.isin(steps.slots, self._kept_slots)
         )
-        edges = [*range(0, count, 1 + _MOST_OCCUPANCY // (bucket * faults.size)), count]
-        checkpoints = []
-        for first in edges[:-1]:
-            guide.run(first, report)
-            checkpoints.append((guide.place, guide.copy_of_cohorts()))
-
-        chooser = Chooser.none()._replace(
-            threshold_grid=self.threshold_grid,
-            shared_lines=learn_shared_lines(self.samples, byte_price)
-            if self.samples
-            else np.zeros((0, 0), int),
-            byte_price=byte_price,
-            must_send=np.isin(steps.slots, self._kept_slots),
-            lines=np.full((count, bucket), -1),
-        )
+        if self.samples:
+            chooser = chooser._replace(shared_lines=learn_shared_lines(self.samples, byte_price))
         choosing, sampled = BackwardPass(model, steps, optimum.reads, settings), []
         random = np.random.default_rng(0)  # Even strides could fall in step with the queries.
-        for first, stop in reversed(list(pairwise(edges))):
-            guide.place, guide.cohorts = checkpoints.pop()
-            table = np.tile(faults, (stop - first, bucket, 1, 1))
-            guide.run(stop, report, self.threshold_grid, table)
+        for first, table in occupancy_backwards(model, guide, steps, grid, report):
             choosing.run(first, report, chooser._replace(first_step=first, table=table))
-            wanted = math.ceil(most_samples(bucket) * (stop - first) / count)
-            sampled.append(
-                table[
-                    random.permutation(np.flatnonzero(chooser.lines[first:stop, 0] >= 0))[:wanted],
-                    ...,
-                    0,
-                ]
-            )
+            wanted = math.ceil(most_samples(bucket) * len(table) / count)
+            sending = np.flatnonzero(chooser.lines[first : first + len(table), 0] >= 0)
+            sampled.append(table[random.permutation(sending)[:wanted], ..., 0])
         timetable, costs = choosing.timetable(), np.concatenate(sampled)
         self.samples = Samples(costs, len(timetable.slots)) if len(costs) else None
         return timetable
-
-
-def _threshold_grid(oldest: int, tolerance: float) -> Ints:
-    ratio = 1 + math.sqrt(_FLATNESS * tolerance)
-    count = min(2 + int(math.log(oldest, ratio)), _MOST_GRID_AGES)
-    return np.unique(np.geomspace(1, oldest, count).round().astype(np.int64))
 
 
 def _kept_slots(optimum: CalendarOptimum, possible: Ints, chances: Floats) -> Ints:
