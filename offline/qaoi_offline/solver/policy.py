@@ -25,8 +25,8 @@ class Certificate:
     """The policy's objective, scaled to a mean age, is within this of the best at that cap."""
     age_cap: int
     """The highest age that the solver told apart: `max_age`, or a cap of its own choice."""
-    route: str | None = None
-    """The name of the way in which it was solved; None if a bundle did not keep it."""
+    route: str | None = field(default=None, compare=False)
+    """The name of the way in which it was solved; None once read back from a bundle."""
 
 
 @dataclass(frozen=True, eq=False)
