@@ -121,10 +121,16 @@ def _recovered(traffic: Traffic, plan: Plan) -> Recovery | Advice:
     if recovery and recovery.explained >= least:
         return recovery
     share = recovery.explained if recovery else 0
+    mend = "Give the bundle that the node ran, and choose its dates with --since and --until."
+    if plan.bundle:
+        mend = (
+            "Resets and other faults take a node off its plan. If it ran another plan for a part "
+            "of the log, leave that out with --since and --until."
+        )
     return Advice(
         "unknown",
         f"This plan explains {share:.0%} of the log, so the failed attempts cannot be placed. "
-        "Give the bundle that the node ran, and choose its dates with --since and --until.",
+        + mend,
     )
 
 

@@ -18,7 +18,6 @@ from qaoi_offline.site.scenario.stationary import PeriodicQueries
 from qaoi_offline.solver.metrics import PERCENTILES
 
 MAX_SLOTS = 20_000_000
-_SILENT_GAPS = 4  # A silent spell lasts this many times the mean gap, or more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class Updates:
         """Our readings date from the start of their slot, as in the model; others from arrival."""
         timeline, pairs = scenario.timeline, []
         for each in traffic.received:
-            if not each.time or each.kind not in ("qaoi", "foreign", "damaged"):
+            if not each.time or not each.has_come_through:
                 continue
             sampled = each.time
             if each.message and "sensor_failed" in each.message.flags:
@@ -49,15 +48,6 @@ class Updates:
     def span_s(self) -> float:
         return float(np.ptp(self.arrived_s)) if len(self.arrived_s) else 0.0
 
-    def silences(self) -> list[tuple[datetime, datetime]]:
-        """The silent spells, longest first."""
-        gaps_s = np.diff(self.arrived_s)
-        long = np.flatnonzero(gaps_s * len(gaps_s) > _SILENT_GAPS * self.span_s)
-        return [
-            (moment(self.arrived_s[index]), moment(self.arrived_s[index + 1]))
-            for index in long[np.argsort(-gaps_s[long], kind="stable")]
-        ]
-
 
 @dataclass(frozen=True, eq=False)
 class QueryAges:
@@ -69,25 +59,19 @@ class QueryAges:
     weights: Floats = field(repr=False)
 
     @classmethod
-    def of(cls, updates: Updates, scenario: Scenario) -> "QueryAges":
-        """The scenario's queries from the first reading that could be read up to the last."""
-        if not updates.span_s:
+    def of(cls, updates: Updates, scenario: Scenario, end: datetime) -> "QueryAges":
+        """The scenario's queries from the first reading that could be read, up to `end`."""
+        if not len(updates.arrived_s):
             return cls(*np.empty((3, 0)))
-        start_s, slot_s = scenario.timeline.start.timestamp(), float(scenario.timeline.slot_s)
+        slot_s = float(scenario.timeline.slot_s)
         latency_s = scenario.settings.channel.latency * slot_s
         # A delay that the log's times already show is part of the latency, and is not added to it.
         readable_s = np.maximum(updates.arrived_s, updates.sampled_s + latency_s)
         order = np.argsort(readable_s)
         readable_s, newest_s = readable_s[order], np.maximum.accumulate(updates.sampled_s[order])
-        first, last = (math.floor((each - start_s) / slot_s) for each in readable_s[[0, -1]])
-        if last - first > MAX_SLOTS:
-            raise InputError(
-                f"the log runs from {iso_utc(moment(readable_s[0]))} to "
-                f"{iso_utc(moment(readable_s[-1]))}, which is over the limit of {MAX_SLOTS:,} "
-                "slots; choose a part with --since and --until"
-            )
-        slots, weights = _queries(scenario, first, last)
-        times_s = start_s + slots * slot_s
+        times_s, weights = query_times(
+            scenario, readable_s[0], max(readable_s[-1], end.timestamp())
+        )
         ages_s = times_s - newest_s[np.searchsorted(readable_s, times_s) - 1]
         return cls(times_s, ages_s / slot_s, weights)
 
@@ -115,6 +99,24 @@ def moment(unix_s: float) -> datetime:
 def has_timed_queries(scenario: Scenario) -> bool:
     """Whether the scenario says when the queries came. A log never does."""
     return isinstance(scenario.settings.queries, PeriodicQueries | ScheduleQueries)
+
+
+def check_span(scenario: Scenario, first_s: float, last_s: float) -> None:
+    if last_s - first_s > MAX_SLOTS * scenario.timeline.slot_s:
+        raise InputError(
+            f"the time from {iso_utc(moment(first_s))} to {iso_utc(moment(last_s))} is over the "
+            f"limit of {MAX_SLOTS:,} slots; choose a part with --since and --until"
+        )
+
+
+def query_times(scenario: Scenario, after_s: float, until_s: float) -> tuple[Floats, Floats]:
+    """The times at which a query may have come, and their weights."""
+    start_s, slot_s = scenario.timeline.start.timestamp(), float(scenario.timeline.slot_s)
+    first, last = (math.floor((each - start_s) / slot_s) for each in (after_s, until_s))
+    if last <= first:
+        return np.empty(0), np.empty(0)
+    slots, weights = _queries(scenario, first, last)
+    return start_s + slots * slot_s, weights
 
 
 def _queries(scenario: Scenario, first: int, last: int) -> tuple[Ints, Floats]:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 from qaoi_field.advice import Advice
 from qaoi_field.ages import QueryAges, has_timed_queries
 from qaoi_field.attempts import counted
-from qaoi_field.fit import Estimate
-from qaoi_field.review import ModemReview, Promise, Review
+from qaoi_field.fit import CONFIDENCE, Estimate
+from qaoi_field.health import minute
+from qaoi_field.plans import Promise
+from qaoi_field.review import ModemReview, Review
 from qaoi_field.traffic import counts, describe_counts
 from qaoi_offline.base.units import format_seconds
 from qaoi_offline.solver.metrics import PERCENTILES, AgeDistribution
 
-_SILENCES_NAMED = 3
+_SILENCES_NAMED = 5
 _USUAL_DELAY_S = 60  # A session and its way to the provider.
 _LEAST_GAIN = 0.03
 _FAULTLESS = 0.9
@@ -66,19 +68,43 @@ def age_rows(modem: ModemReview, review: Review) -> list[AgeRow]:
 
 def span(modem: ModemReview) -> str:
     times = modem.traffic.times
-    return f"{_minute(min(times))} to {_minute(max(times))} UTC"
+    return f"{minute(min(times))} to {minute(max(times))} UTC"
+
+
+def health(modem: ModemReview) -> str:
+    """One line: healthy, or what is wrong and since when."""
+    if problems := modem.health.problems:
+        return f"needs attention: {'; '.join(each.text for each in problems)}"
+    text = f"healthy as of {minute(modem.health.as_of)}"
+    if modem.silences:
+        return f"{text}; its last silent spell ended {minute(max(e.end for e in modem.silences))}"
+    return text
+
+
+def log_end(review: Review, now: datetime) -> str:
+    last = max(time for each in review.modems for time in each.traffic.times)
+    if (ago_s := (now - last).total_seconds()) < 0:
+        return f"The log ends at {minute(last)} UTC, which is {format_seconds(-ago_s)} from now."
+    return (
+        f"The log ends {format_seconds(ago_s)} ago, at {minute(last)} UTC. If it is up to date, "
+        "add --until now, so that the time since then counts."
+    )
 
 
 def comparison(modem: ModemReview, review: Review) -> str:
     real, slot_s = modem.reads.mean, review.slot_s
+    if not modem.messages:
+        return "No message brought a reading, so there is no age to tell."
     if real is None:
         return "The log is too short to tell the age: no query falls between two deliveries."
-    text = (
-        f"The age at query was {format_seconds(real * slot_s)} on "
-        f"{_rate(modem.messages_per_day or 0)} messages a day"
-    )
+    text = f"The age at query was {format_seconds(real * slot_s)}"
+    if interval := modem.chance.interval:
+        text += f" ({CONFIDENCE:.0%} interval: {_range(interval, slot_s)})"
+    if modem.messages_per_day:
+        text += f" on {_rate(modem.messages_per_day)} messages a day"
     if not (other := modem.on_as_many):
-        return f"{text}; the plan predicts {format_seconds(review.predicted.ages.mean * slot_s)}."
+        predicted = format_seconds(review.predicted.ages.mean * slot_s)
+        return f"{text}; the plan predicts {predicted}.{_by_chance(modem, slot_s)}"
     channel = "fitted" if modem.advice.values else "scenario's"
     return (
         f"{text}. Allowed as many, qaoi would reach {format_seconds(other.ages.mean * slot_s)} "
@@ -86,24 +112,41 @@ def comparison(modem: ModemReview, review: Review) -> str:
     )
 
 
+def _by_chance(modem: ModemReview, slot_s: float) -> str:
+    chance, mean = modem.chance, modem.reads.mean
+    if not chance.plan_range or mean is None:
+        return ""
+    verdict = "the log shows no real difference"
+    if chance.differs:
+        way = "older" if mean > chance.plan_range[1] else "fresher"
+        verdict = f"the data really was {way} than predicted"
+    elif not chance.plan_range[0] <= mean <= chance.plan_range[1]:
+        verdict = "the difference is slight"
+    shown = _range(chance.plan_range, slot_s)
+    return f" Over these dates, chance alone gives {shown}, so {verdict}."
+
+
 def facts(modem: ModemReview, review: Review) -> list[tuple[str, str]]:
     """Each with its heading."""
     rows = [("queries", _queries(modem, review))]
+    rows.append(("records", describe_counts(counts([modem.traffic]))))
     if modem.traffic.received:
-        monthly = f", or {30 * modem.credits / modem.days:,.0f} a month" if modem.days >= 1 else ""
-        rows.append(("received", describe_counts(counts([modem.traffic]))))
-        rows.append(("credits", f"{modem.credits:,}{monthly}"))
+        rows.append(("credits", _credits(modem, review)))
     attempts, delivered = counted(modem.traffic)
     if attempts:
-        source = "" if modem.traffic.attempts else ", by the sequence numbers"
+        source = ", by the sequence numbers" if modem.traffic.ours else " at the gateway"
+        source *= not modem.traffic.attempts
         rows.append(("attempts", f"{attempts - delivered:,} of {attempts:,} failed{source}"))
-    rows.append(("silent spells", _silences(modem)))
+    if (missing := modem.health.readings_missing) is not None:
+        rows.append(("timed readings", f"{missing:,} missing" if missing else "none missing"))
+    rows += _silences(modem)
     rows += [(flag, f"{count:,} {_FLAG_MEANINGS[flag]}") for flag, count in modem.flags.items()]
     return rows
 
 
 def cautions(modem: ModemReview, review: Review) -> list[str]:
-    found, scenario, slot_s = [], review.plan.scenario, review.slot_s
+    scenario, slot_s = review.plan.scenario, review.slot_s
+    found = [each.advice for each in modem.health.problems]
     expected_s = (scenario.settings.channel.latency + 1) * slot_s + _USUAL_DELAY_S
     if modem.delay_s is not None and not -_USUAL_DELAY_S <= modem.delay_s <= expected_s:
         way, mend = "after", "if the delay is on the ground, set channel.latency; else "
@@ -170,7 +213,7 @@ def gain(advice: Advice, slot_s: float) -> str | None:
 
 def _queries(modem: ModemReview, review: Review) -> str:
     scenario = review.plan.scenario
-    text = f"{modem.reads.weights.sum():,.0f} between the first delivery and the last"
+    text = f"{modem.reads.weights.sum():,.0f} after the first message"
     if not has_timed_queries(scenario):
         text = "random, and not in a log, so every slot counts alike"
     if latency := scenario.settings.channel.latency:
@@ -178,20 +221,31 @@ def _queries(modem: ModemReview, review: Review) -> str:
     return text
 
 
-def _silences(modem: ModemReview) -> str:
-    silences = modem.updates.silences()
-    named = [
-        f"{format_seconds((end - start).total_seconds())} from {_minute(start)}"
-        for start, end in silences[:_SILENCES_NAMED]
+def _credits(modem: ModemReview, review: Review) -> str:
+    if (monthly := modem.credits_per_month) is None:
+        return f"{modem.credits:,}"
+    text = f"{modem.credits:,}, or {monthly:,.0f} a month"
+    if not modem.traffic.ours:
+        return text
+    return f"{text}; the plan predicts {review.airtime.credits_per_month:,.0f}"
+
+
+def _silences(modem: ModemReview) -> list[tuple[str, str]]:
+    """The longest, each in a row of its own."""
+    texts = [
+        f"{format_seconds(each.seconds)} from {minute(each.start)}"
+        + ", and not over" * each.is_ongoing
+        + (f": {each.cause}" if each.cause else "")
+        for each in modem.silences[:_SILENCES_NAMED]
     ]
-    if len(silences) > len(named):
-        return f"{len(silences):,}; the longest are {', '.join(named)}"
-    return ", ".join(named) or "none"
+    if more := len(modem.silences) - len(texts):
+        texts.append(f"and {more:,} shorter")
+    return [("" if at else "silent spells", text) for at, text in enumerate(texts or ["none"])]
+
+
+def _range(ages: tuple[float, float], slot_s: float) -> str:
+    return " to ".join(format_seconds(each * slot_s) for each in ages)
 
 
 def _rate(per_day: float) -> str:
     return f"{per_day:,.1f}" if per_day >= 1 else f"{per_day:.2g}"
-
-
-def _minute(moment: datetime) -> str:
-    return f"{moment:%Y-%m-%d %H:%M}"

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from qaoi_codegen.bundle import Bundle
+from qaoi_field.ages import has_timed_queries
 from qaoi_field.traffic import Traffic
 from qaoi_offline.base.errors import InputError, log
 from qaoi_offline.base.units import YEAR_S
@@ -16,6 +17,7 @@ from qaoi_offline.site.scenario.calendar import OrbitChannel
 from qaoi_offline.site.scenario.schema import UNIX_EPOCH
 from qaoi_offline.site.scenario.stationary import PeriodicQueries
 from qaoi_offline.solver.fallback import Fallback, fallback_for
+from qaoi_offline.solver.metrics import PERCENTILES, AgeDistribution
 from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.solve import solve
 
@@ -23,6 +25,32 @@ from qaoi_offline.solver.solve import solve
 _OUTLOOK_SLOTS = 50_000
 _LEAST_ALLOWED, _MOST_ALLOWED = 0.9, 1.01  # How far "as many" may be rounded.
 _LEAST_SPAN = timedelta(days=7)
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What a policy promises for the queries that a log can be asked about."""
+
+    ages: AgeDistribution
+    messages_per_day: float
+    attempts_per_day: float
+
+    @classmethod
+    def of(cls, policy: Policy, is_flown: bool = False) -> "Promise":
+        metrics, scenario = policy.metrics, policy.scenario
+        # A node may aim at random queries that it hears. Its log lacks them, so all slots compare.
+        is_comparable = not is_flown or scenario.is_calendar or has_timed_queries(scenario)
+        ages = metrics.qaoi_distribution if is_comparable else metrics.aoi_distribution
+        slots = scenario.timeline.slots_per_day
+        return cls(ages, metrics.delivery_rate * slots, metrics.tx_rate * slots)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "qaoi": self.ages.mean,
+            "qaoi_percentiles": {f"p{p}": self.ages.percentile(p) for p in PERCENTILES},
+            "messages_per_day": self.messages_per_day,
+            "attempts_per_day": self.attempts_per_day,
+        }
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,44 +11,22 @@ import numpy as np
 
 from qaoi_codegen.bundle import Bundle
 from qaoi_field.advice import Advice, advise
-from qaoi_field.ages import QueryAges, Updates, has_timed_queries
+from qaoi_field.ages import QueryAges, Updates, check_span, has_timed_queries
 from qaoi_field.attempts import counted
+from qaoi_field.chance import Chance
+from qaoi_field.health import Health
 from qaoi_field.message import FLAGS
-from qaoi_field.plans import Plan
+from qaoi_field.plans import Plan, Promise
+from qaoi_field.silences import Silence, find_silences
 from qaoi_field.traffic import Traffic, counts
 from qaoi_offline.base.errors import QaoiError, log
 from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.base.units import MONTH_DAYS
 from qaoi_offline.site.scenario import Scenario
-from qaoi_offline.solver.metrics import PERCENTILES, AgeDistribution
-from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.airtime import Airtime
+from qaoi_offline.solver.lasting import Lasting
 
 _DAY_S = 86400
-
-
-@dataclass(frozen=True)
-class Promise:
-    """What a policy promises for the queries that a log can be asked about."""
-
-    ages: AgeDistribution
-    messages_per_day: float
-    attempts_per_day: float
-
-    @classmethod
-    def of(cls, policy: Policy, is_flown: bool = False) -> "Promise":
-        metrics, scenario = policy.metrics, policy.scenario
-        # A node may aim at random queries that it hears. Its log lacks them, so all slots compare.
-        is_comparable = not is_flown or scenario.is_calendar or has_timed_queries(scenario)
-        ages = metrics.qaoi_distribution if is_comparable else metrics.aoi_distribution
-        slots = scenario.timeline.slots_per_day
-        return cls(ages, metrics.delivery_rate * slots, metrics.tx_rate * slots)
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "qaoi": self.ages.mean,
-            "qaoi_percentiles": {f"p{p}": self.ages.percentile(p) for p in PERCENTILES},
-            "messages_per_day": self.messages_per_day,
-            "attempts_per_day": self.attempts_per_day,
-        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +36,23 @@ class ModemReview:
     reads: QueryAges
     advice: Advice
     plan: Plan
+    silences: list[Silence]
+    health: Health
+
+    @classmethod
+    def of(
+        cls, traffic: Traffic, plan: Plan, promise: Promise, until: datetime | None, as_of: datetime
+    ) -> "ModemReview":
+        """Ages count up to `until` or else the modem's last session, and silence up to `as_of`."""
+        updates = Updates.of(traffic, plan.scenario)
+        reads = QueryAges.of(updates, plan.scenario, until or max(traffic.times))
+        silences = find_silences(traffic, updates, plan, promise, as_of)
+        health = Health.of(traffic, silences, plan, as_of)
+        return cls(traffic, updates, reads, advise(traffic, plan), plan, silences, health)
+
+    @cached_property
+    def chance(self) -> Chance:
+        return Chance.of(self.reads, self.messages, self.plan.policy if self.traffic.ours else None)
 
     @property
     def days(self) -> float:
@@ -75,6 +70,14 @@ class ModemReview:
     @property
     def credits(self) -> int:
         return sum(each.credits for each in self.traffic.received)
+
+    @property
+    def credits_per_month(self) -> float | None:
+        """From the first session to the last, or None if that is under a day."""
+        times = self.traffic.times
+        if (days := (max(times) - min(times)).total_seconds() / _DAY_S) < 1:
+            return None
+        return self.credits * MONTH_DAYS / days
 
     @property
     def flags(self) -> dict[str, int]:
@@ -109,7 +112,9 @@ class ModemReview:
             "modem": self.traffic.modem or None,
             "first": iso_utc(min(times)),
             "last": iso_utc(max(times)),
+            "health": self.health.summary(),
             **self.reads.summary(),
+            **self.chance.summary(),
             "queries": float(self.reads.weights.sum()) if is_timed else None,
             "messages": self.messages,
             "messages_per_day": self.messages_per_day,
@@ -117,7 +122,7 @@ class ModemReview:
             "counts": counts([self.traffic]),
             "flags": self.flags,
             "delay_s": self.delay_s,
-            "silences": [_silence(*each) for each in self.updates.silences()],
+            "silences": [each.summary() for each in self.silences],
             "attempts": attempts or None,
             "failed_attempts": attempts - delivered if attempts else None,
             "on_as_many": self.on_as_many and self.on_as_many.summary(),
@@ -132,17 +137,31 @@ class Review:
     modems: list[ModemReview]
 
     @classmethod
-    def of(cls, source: Bundle | Scenario, traffic: Sequence[Traffic]) -> "Review":
-        """Each modem's traffic must have a time in it."""
+    def of(
+        cls, source: Bundle | Scenario, traffic: Sequence[Traffic], until: datetime | None = None
+    ) -> "Review":
+        """Each modem's traffic must have a time in it. The log is whole up to `until`."""
         scenario = source.policy.scenario if isinstance(source, Bundle) else source
-        updates = [Updates.of(each, scenario) for each in traffic]
-        reads = [QueryAges.of(each, scenario) for each in updates]
+        spans = [(min(times), max(times)) for times in (each.times for each in traffic)]
+        for first, last in spans:
+            check_span(scenario, first.timestamp(), (until or last).timestamp())
         plan = Plan.of(source, traffic)
+        promise = Promise.of(plan.policy, any(each.ours for each in traffic))
+        # A modem's silence shows against those that were running beside it, and went on.
+        ends = [until or max(b for a, b in spans if a <= last) for _, last in spans]
         modems = [
-            ModemReview(each, its_updates, its_reads, advise(each, plan), plan)
-            for each, its_updates, its_reads in zip(traffic, updates, reads, strict=True)
+            ModemReview.of(each, plan, promise, until, end)
+            for each, end in zip(traffic, ends, strict=True)
         ]
-        return cls(plan, Promise.of(plan.policy, any(each.ours for each in traffic)), modems)
+        return cls(plan, promise, modems)
+
+    @property
+    def needs_attention(self) -> bool:
+        return any(each.health.problems for each in self.modems)
+
+    @cached_property
+    def airtime(self) -> Airtime:
+        return Airtime.of(Lasting.unchanged(self.plan.policy))
 
     @property
     def slot_s(self) -> float:
@@ -156,6 +175,7 @@ class Review:
         rates = [each.messages_per_day for each in self.modems if each.messages_per_day]
         return {
             **self.reads.summary(),
+            "healthy": not self.needs_attention,
             "slot_s": self.slot_s,
             "messages": sum(each.messages for each in self.modems),
             "messages_per_day": sum(rates) / len(rates) if rates else None,
@@ -165,7 +185,3 @@ class Review:
             "plan_id": self.plan.bundle and self.plan.bundle.plan_id,
             "modems": [each.summary() for each in self.modems],
         }
-
-
-def _silence(start: datetime, end: datetime) -> dict[str, Any]:
-    return {"from": iso_utc(start), "to": iso_utc(end), "seconds": (end - start).total_seconds()}

@@ -49,6 +49,13 @@ class Received:
         return ROCKBLOCK.credits_for(len(delivery.payload)) if is_session else 0
 
     @property
+    def has_come_through(self) -> bool:
+        """Whether a new message reached the provider, even if its record was spoilt later."""
+        delivery = self.delivery
+        is_message = self.kind in ("qaoi", "foreign", "damaged")
+        return is_message and not (delivery.has_failed or delivery.is_downlink)
+
+    @property
     def has_true_time(self) -> bool:
         """Whether the node knew the time, as far as its flags and its arrival tell."""
         if not self.message or "time_lost" in self.message.flags:

@@ -1,5 +1,6 @@
 """`qaoi field`: what really happened, from a log."""
 
+import sys
 import textwrap
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qaoi.cli.common import (
+    EXIT_FAILED,
     PATH,
     format_age,
     print_json,
@@ -36,7 +38,10 @@ _MODEMS_NAMED = 8
 @click.option("-o", "--output", type=PATH, metavar="FILE.html", help="Write a page too.")
 @click.option("--modem", metavar="NAME", help="Only the modem whose name or IMEI holds this.")
 @click.option("--since", metavar="TIME", help="Leave out what came before this UTC date or time.")
-@click.option("--until", metavar="TIME", help="Leave out what came after it.")
+@click.option("--until", metavar="TIME", help="Count up to this time, or 'now', and no further.")
+@click.option(
+    "--check", is_flag=True, help="Exit with 1 if a node needs attention now, or at --until."
+)
 @date_options
 def command(
     scenario: "Bundle | Scenario",
@@ -45,19 +50,21 @@ def command(
     modem: str | None,
     since: str | None,
     until: str | None,
+    check: bool,
     day_first: bool | None,
     year_first: bool,
     as_json: bool,
 ) -> None:
-    """Compare a log with the prediction, and fit the channel to it.
+    """Tell from a log whether a node is healthy, and how it compares with its plan.
 
     A LOG is anything that `qaoi decode` reads, from any firmware, or a CSV of attempts with the
     columns time and delivered.
     """
     from qaoi.explore.tasks import collected_warnings
+    from qaoi_field import findings
     from qaoi_field.logs import read_logs
     from qaoi_field.review import Review
-    from qaoi_field.traffic import by_modem, warn_of_unread
+    from qaoi_field.traffic import by_modem, counts, describe_counts, warn_of_unread
     from qaoi_offline.base.files import refuse_foreign, write_atomically
 
     if output:
@@ -66,37 +73,45 @@ def command(
 
         refuse_foreign(output, is_our_report)
         warn_if_misnamed(output, ".html", ".htm")
-    period = _moment("--since", since), _moment("--until", until)
+    now = datetime.now(UTC).replace(microsecond=0)
+    start, end = _moment("--since", since, now), _moment("--until", until, now)
     name = str(logs[0]) + (f" and {len(logs) - 1:,} more" if logs[1:] else "")
     with collected_warnings() as warnings:
         traffic = by_modem(entries := read_logs(logs, day_first, year_first))
         warn_of_unread(traffic, entries)
-        traffic = _chosen(traffic, modem)
-        review = Review.of(scenario, _timed(name, traffic, *period))
+        found, chosen = counts(traffic, entries), _chosen(traffic, modem)
+        # A node that has died adds nothing to its log, so a check must look at the clock.
+        if check and not end and all(time < now for each in chosen for time in each.times):
+            end = now
+        review = Review.of(scenario, _timed(name, chosen, start, end), end)
         summary = review.summary()
+    notes = [] if end else [findings.log_end(review, now)]
+    if found != counts(each.traffic for each in review.modems):
+        notes.append(f"In all, the log holds {describe_counts(found)}.")
     if output:
-        page = field_page(review, Path(name).name, warnings)
-        write_atomically(output, page)
+        write_atomically(output, field_page(review, Path(name).name, [*notes, *warnings]))
     if as_json:
-        print_json(summary | {"page": output and str(output)})
-        return
-    for index, each in enumerate(review.modems):
-        click.echo("\n" * 2 * bool(index), nl=False)
-        _print_modem(each, review, name)
-    if output:
-        click.echo(f"\nWrote {output}.")
+        ago_s = (now - max(max(each.traffic.times) for each in review.modems)).total_seconds()
+        print_json(
+            summary | {"counts": found, "log_ends_ago_s": ago_s, "page": output and str(output)}
+        )
+    else:
+        _print_review(review, name, notes)
+        click.echo(f"\nWrote {output}.\n" if output else "", nl=False)
+    if check and review.needs_attention:
+        sys.exit(EXIT_FAILED)
 
 
-def _moment(option: str, text: str | None) -> datetime | None:
+def _moment(option: str, text: str | None, now: datetime) -> datetime | None:
     from qaoi_offline.inputs.dates import parse_moment
 
-    if text is None:
-        return None
+    if text is None or text.lower() == "now":
+        return None if text is None else now
     try:
         moment = parse_moment(text)
     except ValueError:
         raise InputError(f"{option} {text}: write a date or a time, as 2026-07-24T08:30Z") from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _chosen(traffic: list["Traffic"], modem: str | None) -> list["Traffic"]:
@@ -119,9 +134,16 @@ def _timed(
     times = [time for each in traffic for time in each.times]
     if not times:
         raise InputError(f"{name}: no message or attempt in it has a time; give the provider's log")
-    if untimed := sum(not received.time for each in traffic for received in each.received):
+    if untimed := sum(
+        not r.time and r.kind != "damaged" for each in traffic for r in each.received
+    ):
         log.warning(f"{name}: {untimed:,} of the messages have no time, so they count for no age")
-    parts = [part for each in traffic if (part := each.between(since, until)).times]
+    parts = []
+    for each in traffic:
+        if not (part := each.between(since, until)).times and since and until and since < until:
+            # A modem that fell silent before --since is judged from its last session.
+            part = each.between(max((t for t in each.times if t < since), default=since), until)
+        parts += [part] * bool(part.times)
     if not parts:
         raise InputError(
             f"{name}: it runs from {iso_utc(min(times))} to {iso_utc(max(times))}, and nothing in "
@@ -133,6 +155,18 @@ def _timed(
             "choose one with --modem"
         )
     return parts
+
+
+def _print_review(review: "Review", name: str, notes: Sequence[str]) -> None:
+    from qaoi_field import findings
+
+    for each in review.modems:
+        click.echo(f"{each.traffic.modem or name}: {findings.health(each)}")
+    for text in notes:
+        _say(text)
+    for index, each in enumerate(review.modems):
+        click.echo("\n" * bool(index))
+        _print_modem(each, review, name)
 
 
 def _print_modem(modem: "ModemReview", review: "Review", name: str) -> None:

@@ -38,11 +38,10 @@ def draw_history(modem: ModemReview, review: Review, canvas: Canvas) -> Figure:
         ),
         ages.axhline(promise.ages.mean * review.slot_s, color=COLOURS[name], ls="--", label=name),
     ]
-    silences = modem.updates.silences()[:_MOST_SILENCES]
+    silences = modem.silences[:_MOST_SILENCES]
     for silence in silences:
-        ages.axvspan(
-            *(each.timestamp() - start_s for each in silence), color=_SILENCE_COLOUR, zorder=0
-        )
+        span_s = (each.timestamp() - start_s for each in (silence.start, silence.end))
+        ages.axvspan(*span_s, color=_SILENCE_COLOUR, zorder=0)
     ages.set_ylabel("age at query")
     if ages_s.max() > _LOG_SCALE_RATIO * np.median(ages_s):
         ages.set_yscale("log")
@@ -50,8 +49,10 @@ def draw_history(modem: ModemReview, review: Review, canvas: Canvas) -> Figure:
         ages.set_ylim(0, 1.1 * ages.get_ylim()[1])
     label_times(ages.yaxis, 6)
 
-    step_days = math.ceil(modem.days / _MOST_BARS)
-    counts = np.bincount(((arrived_s - start_s) // (step_days * _DAY_S)).astype(int))
+    days = (modem.health.as_of.timestamp() - start_s) / _DAY_S
+    step_days = max(math.ceil(days / _MOST_BARS), 1)
+    bars = ((arrived_s - start_s) // (step_days * _DAY_S)).astype(int)
+    counts = np.bincount(bars, minlength=math.ceil(days / step_days))
     edges_s = np.arange(len(counts) + 1) * step_days * _DAY_S
     messages.stairs(counts / step_days, edges_s, fill=True, color=PASS_COLOUR)
     messages.set(ylabel="messages\na day", xlabel="UTC", xlim=(0, edges_s[-1]))

@@ -19,7 +19,7 @@ from qaoi_offline.solver.metrics import PERCENTILES
 MODEMS_DRAWN = 6
 
 
-def field_page(review: Review, log_name: str, warnings: Sequence[str]) -> str:
+def field_page(review: Review, log_name: str, notes: Sequence[str]) -> str:
     with styled():
         plots = [
             _plots(modem, review, number) if number < MODEMS_DRAWN else {}
@@ -31,7 +31,7 @@ def field_page(review: Review, log_name: str, warnings: Sequence[str]) -> str:
         review=review,
         log_name=log_name,
         plan_name=bundle.folder.resolve().name if bundle else review.plan.scenario.path.name,
-        warnings=warnings,
+        notes=notes,
         findings=findings,
         modem_plots=plots,
         modems_drawn=MODEMS_DRAWN,

@@ -42,6 +42,7 @@ class Fields:
     payload: bytes | None = None
     problem: str = "its payload is missing"
     """Why `payload` is None."""
+    has_bad_crc: bool = False
 
     def delivery(self, order: DateOrder) -> Delivery:
         time, problem = None, self.problem if self.payload is None else ""
@@ -49,6 +50,8 @@ class Fields:
             problem = f"its payload has {len(self.payload)} bytes, not {self.size}"
         has_failed = is_failure(self.status)
         problem *= not has_failed
+        if self.has_bad_crc:
+            has_failed, problem = True, "the gateway found an error in its CRC"
         try:
             time = self._moment(order) if self.time else None
         except AmbiguousDate as error:

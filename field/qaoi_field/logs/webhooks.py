@@ -184,14 +184,13 @@ def _cloudloop(record: dict[str, Any], place: str) -> Fields:
         # A part that is 0 may be left out.
         time = "{}-{}-{} {}:{:0>2}:{:0>2}".format(*(str(time.get(p, 0)) for p in _TIME_PARTS))
     payload, problem = None, "its payload is missing, as it has no key message"
-    if imt.get("crcError") in (True, "true"):
-        problem = "the gateway found an error in its CRC"
-    elif isinstance(message, str):
+    if isinstance(message, str):
         payload, problem = _from_base64(message), "message: not base64"
     imei = session.get("imei") or _table(_table(record, "identity"), "hardware").get("imei")
     texts = time, imei, session.get("momsn"), session.get("status"), imt.get("size")
     time, imei, momsn, status, size = (str(each or "") for each in texts)
-    return Fields(place, time, imei, momsn, status, size, payload, problem)
+    has_bad_crc = imt.get("crcError") in (True, "true")
+    return Fields(place, time, imei, momsn, status, size, payload, problem, has_bad_crc)
 
 
 def _from_base64(text: str) -> bytes | None:
