@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qaoi_offline.site.scenario import Scenario, load
     from qaoi_offline.solver.baselines import compare
     from qaoi_offline.solver.finite_horizon import Episode
+    from qaoi_offline.solver.lasting import lasting_qaoi
     from qaoi_offline.solver.metrics import Metrics
     from qaoi_offline.solver.policy import Policy, evaluate
     from qaoi_offline.solver.simulation import simulate
@@ -39,6 +40,7 @@ _MODULES = {
     "compare": "qaoi_offline.solver.baselines",
     "decode": "qaoi_field.message",
     "evaluate": "qaoi_offline.solver.policy",
+    "lasting_qaoi": "qaoi_offline.solver.lasting",
     "load": "qaoi_offline.site.scenario",
     "simulate": "qaoi_offline.solver.simulation",
     "solve": "qaoi_offline.solver.solve",
@@ -59,6 +61,7 @@ __all__ = [
     "compare",
     "decode",
     "evaluate",
+    "lasting_qaoi",
     "load",
     "simulate",
     "solve",

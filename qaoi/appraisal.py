@@ -1,15 +1,17 @@
 """All that solve, build and report say of a plan, in words and as JSON, so that they agree."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.progress import stage
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.base.units import format_seconds
+from qaoi_offline.site.battery import format_days
 from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
+from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.airtime import Airtime
 from qaoi_offline.solver.baselines import best_baseline, compare, summaries
 from qaoi_offline.solver.battery_life import (
@@ -20,7 +22,7 @@ from qaoi_offline.solver.battery_life import (
 )
 from qaoi_offline.solver.fallback import outlook
 from qaoi_offline.solver.fewer_sends import FewerSends, fewer_sends
-from qaoi_offline.solver.lasting import Lasting
+from qaoi_offline.solver.lasting import NOTICEABLE, Lasting
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Policy
 
@@ -29,24 +31,39 @@ if TYPE_CHECKING:
 
 # Below this ratio of ages, a rule of thumb is as good as the plan.
 _WORTHWHILE = 1.05
+# A baseline is pointed out if it needs under this share of the attempts, and adds under this share
+# of the time between queries to the age.
+_FAR_FEWER, _HARDLY_OLDER = 0.6, 0.02
 
 
-def warn_of_budgets(policy: Policy) -> None:
+def warn_of_budgets(scenario: Scenario, airtime: Airtime, battery: BatteryEstimate | None) -> None:
     """Of a battery that does not last, and of readings that the messages do not carry."""
-    scenario = policy.scenario
-    if battery := estimate(policy):
-        battery.warn_if_short(scenario)
+    if battery and (problem := battery.shortfall(scenario)):
+        afforded = battery.battery.attempts_per_day
+        if afforded and (lost := airtime.readings_lost_at(afforded / battery.attempts_per_day)):
+            problem += f"; at the lower rate {lost}"
+        log.warning(problem)
     warn_if_a_part_is_left_out(scenario)
-    if problem := Airtime.of(Lasting.unchanged(policy)).warning:
+    if problem := airtime.warning:
         log.warning(str(scenario.error("node.sample_every", problem)))
+
+
+def describe_tolerance(scenario: Scenario) -> str | None:
+    asked = scenario.settings.policy
+    if asked.tolerance_slots:
+        return format_seconds(asked.tolerance_slots * float(scenario.timeline.slot_s))
+    return f"{100 * asked.tolerance:g}%" if asked.tolerance else None
 
 
 @dataclass(frozen=True)
 class Appraisal:
     policy: Policy
-    baselines: Mapping[str, Metrics | None]
+    baselines: dict[str, Metrics | None]
+    lasting: Lasting | None
+    """None where a long deployment has no bounded age."""
     airtime: Airtime
     battery: BatteryEstimate | None
+    """Like the airtime, it is for a long deployment."""
     orbits: OrbitNotes
     fewer_sends: FewerSends | None
     fallback_qaoi: float | None
@@ -55,31 +72,57 @@ class Appraisal:
     @classmethod
     def of(cls, policy: Policy, built: "Manifest | None" = None) -> "Appraisal":
         """`built` is the manifest of this policy's bundle, which knows its own fallback."""
-        scenario = policy.scenario
-        warn_of_budgets(policy)
+        lasting = Lasting.if_any(policy)
+        airtime = Airtime.of(lasting or Lasting.unchanged(policy))
+        battery = estimate(policy, lasting.metrics.tx_rate if lasting else None)
+        warn_of_budgets(policy.scenario, airtime, battery)
         with stage("Evaluating the fallback"):
             later = None if built else outlook(policy)
         return cls(
             policy,
             compare(policy),
-            Airtime.of(Lasting.unchanged(policy)),
-            estimate(policy),
-            orbit_notes(scenario),
+            lasting,
+            airtime,
+            battery,
+            orbit_notes(policy.scenario),
             fewer_sends(policy),
             built.fallback_qaoi if built else later.qaoi if later else None,
         )
 
     @property
+    def lasting_differs(self) -> bool:
+        """Whether the plan's own age at query would mislead, so that the lasting one leads."""
+        own = self.policy.metrics.qaoi
+        return self.lasting is not None and abs(self.lasting.metrics.qaoi / own - 1) > NOTICEABLE
+
+    @cached_property
+    def lasting_baselines(self) -> dict[str, Metrics | None]:
+        if self.lasting is None:
+            return dict.fromkeys(self.baselines)
+        return self.lasting.baselines(self.policy, self.baselines)
+
+    @property
+    def leading(self) -> Metrics:
+        """The figures of the headline."""
+        return (
+            self.lasting.metrics if self.lasting and self.lasting_differs else self.policy.metrics
+        )
+
+    @property
+    def leading_baselines(self) -> dict[str, Metrics | None]:
+        return self.lasting_baselines if self.lasting_differs else self.baselines
+
+    @property
     def best_baseline(self) -> str | None:
-        """The one with the least age at query, if any could be computed."""
-        return best[0] if (best := best_baseline(self.baselines)) else None
+        """The one that the headline compares with, if any could be computed."""
+        return best[0] if (best := best_baseline(self.leading_baselines)) else None
 
     def comparison(self) -> str:
-        """The sentence that follows the plan's own age at query."""
-        if (found := best_baseline(self.baselines)) is None:
+        """The sentence that follows the leading age at query."""
+        if (found := best_baseline(self.leading_baselines)) is None:
             return "No baseline could be computed."
         name, best = found
-        ratio = best.qaoi / self.policy.metrics.qaoi
+        ratio = best.qaoi / self.leading.qaoi
         verdict = f"which is {ratio:,.1f} times as old"
         if ratio < _WORTHWHILE:
             verdict = "so planning gains little or nothing here"
@@ -88,14 +131,27 @@ class Appraisal:
             f"{verdict}."
         )
 
+    def own_dates(self) -> str | None:
+        """The plan's own age at query and why it differs, where the lasting one leads."""
+        if not self.lasting_differs:
+            return None
+        own, timeline = self.policy.metrics, self.policy.model.timeline
+        cause = "as its dates, and its start with a full bucket, are not typical"
+        if lasting_share(self.policy) < 0.99 and own.qaoi < self.leading.qaoi:
+            cause = "as it also spends the full bucket that it starts with"
+        days = format_days(timeline.slots / timeline.slots_per_day)
+        return f"Over its own {days} this plan gives {self._time(own.qaoi)}, {cause}."
+
     def headline(self) -> str:
-        age = self._time(self.policy.metrics.qaoi)
-        return f"When it is read, the data is {age} old on average.\n{self.comparison()}"
+        span = ", over a long deployment" if self.lasting_differs else ""
+        age = f"When it is read, the data is {self._time(self.leading.qaoi)} old on average{span}."
+        return "\n".join(filter(None, (age, self.comparison(), self.own_dates())))
 
     def facts(self) -> dict[str, str]:
         """By topic, a sentence or two on what the plan costs and what it rests on."""
         facts = {
             "waste": self._describe_fewer_sends(),
+            "fresh enough": self._fresh_enough(),
             "tolerance": self._tolerance(),
             "latency": self._latency(),
             "airtime": self._airtime(),
@@ -108,11 +164,16 @@ class Appraisal:
 
     def summary(self) -> dict[str, Any]:
         """For JSON, beside the policy's own metrics."""
-        end = self.policy.scenario.valid_until
+        end, asked = self.policy.scenario.valid_until, self.policy.scenario.settings.policy
+        baselines, best = summaries(self.baselines), best_baseline(self.baselines)
+        for name, lasting in self.lasting_baselines.items():
+            if baselines[name]:
+                baselines[name]["lasting_qaoi"] = lasting and lasting.qaoi
         return {
-            "baselines": summaries(self.baselines),
-            "best_baseline": self.best_baseline,
-            "tolerance": self.policy.scenario.settings.policy.tolerance,
+            "lasting_qaoi": self.lasting and self.lasting.metrics.qaoi,
+            "baselines": baselines,
+            "best_baseline": best and best[0],
+            "tolerance": asked.tolerance or asked.tolerance_slots / self._least_age(),
             "thrift": self.fewer_sends and asdict(self.fewer_sends),
             "latency": self.policy.model.latency,
             "airtime": self.airtime.summary(),
@@ -124,31 +185,74 @@ class Appraisal:
     def _describe_fewer_sends(self) -> str | None:
         if (fewer := self.fewer_sends) is None:
             return None
-        per_day = self.policy.model.timeline.slots_per_day
-        # Enough to cover what the fewer policy gave up, in whole per cent.
+        tx_rate, per_day = self.policy.metrics.tx_rate, self.policy.model.timeline.slots_per_day
+        # Enough to cover what that policy gave up, in whole per cent.
         tolerance = (math.floor(100 * fewer.given_up) + 1) / 100
         return (
-            f"Most of the budget buys nothing: {fewer.tx_rate * per_day:,.1f} sends a day, rather "
-            f"than {self.policy.metrics.tx_rate * per_day:,.1f}, give data that is only "
-            f"{fewer.given_up:.1%} older. Set policy.tolerance = {tolerance:g} to drop such sends."
+            f"Most of the budget buys nothing: {fewer.tx_rate * per_day:,.1f} attempts a day, "
+            f"rather than {tx_rate * per_day:,.1f}, give data that is only {fewer.given_up:.1%} "
+            f"older. Set policy.tolerance = {tolerance:g} to drop such attempts."
+            + self._readings_lost_at(fewer.tx_rate / tx_rate)
         )
 
-    def _tolerance(self) -> str | None:
-        asked, metrics = self.policy.scenario.settings.policy, self.policy.metrics
-        if not asked.tolerance or (certificate := self.policy.certificate) is None:
+    def _fresh_enough(self) -> str | None:
+        asked, own = self.policy.scenario.settings.policy, self.leading
+        if asked.tolerance or asked.tolerance_slots or asked.objective != "qaoi":
             return None
-        age = metrics.qaoi if asked.objective == "qaoi" else metrics.aoi
-        share = certificate.gap_slots / max(age - certificate.gap_slots, 1)
+        per_day = self.policy.model.timeline.slots_per_day
+        modest = {
+            name: each
+            for name, each in self.leading_baselines.items()
+            if each
+            and each.tx_rate < _FAR_FEWER * own.tx_rate
+            and _WORTHWHILE * own.qaoi < each.qaoi < own.qaoi + _HARDLY_OLDER / own.query_rate
+        }
+        if (found := best_baseline(modest)) is None:
+            return None
+        name, best = found
+        given_up_s = (best.qaoi - own.qaoi) * float(self.policy.model.timeline.slot_s)
+        time = (
+            f"{math.ceil(given_up_s / 60)}min" if given_up_s > 45 else f"{math.ceil(given_up_s)}s"
+        )
         return (
-            f"For fewer sends and smaller tables, the plan gives up at most "
-            f"{self._time(certificate.gap_slots)} of the mean age: {share:.2%}, where "
-            f"policy.tolerance allows {100 * asked.tolerance:g}%."
+            f"{own.tx_rate * per_day:,.1f} attempts a day buy {self._time(own.qaoi)}, where {name} "
+            f"gets {self._time(best.qaoi)} from {best.tx_rate * per_day:,.1f}. If that is fresh "
+            f'enough, set policy.tolerance = "{time}" and save the attempts.'
+            + self._readings_lost_at(best.delivery_rate / own.delivery_rate)
+        )
+
+    def _readings_lost_at(self, share: float) -> str:
+        return f" But then {lost}." if (lost := self.airtime.readings_lost_at(share)) else ""
+
+    def _least_age(self) -> float:
+        """A bound on the age that the objective names."""
+        metrics, certificate = self.policy.metrics, self.policy.certificate
+        is_at_query = self.policy.scenario.settings.policy.objective == "qaoi"
+        age = metrics.qaoi if is_at_query else metrics.aoi
+        return max(age - (certificate.gap_slots if certificate else 0), 1)
+
+    def _tolerance(self) -> str | None:
+        allowed, certificate = describe_tolerance(self.policy.scenario), self.policy.certificate
+        if allowed is None or certificate is None:
+            return None
+        share = f": {certificate.gap_slots / self._least_age():.2%}"
+        return (
+            f"For fewer attempts and smaller tables, the plan gives up at most "
+            f"{self._time(certificate.gap_slots)} of the mean age{share * allowed.endswith('%')}, "
+            f"where policy.tolerance allows {allowed}."
         )
 
     def _airtime(self) -> str:
-        text = f"{self.airtime.describe()}."
-        if (head_start := 1 - lasting_share(self.policy)) >= 0.01:
-            text += f" The first full bucket pays for {head_start:.0%} of them."
+        text, scenario = f"{self.airtime.describe()}.", self.policy.scenario
+        if budget := scenario.credits_per_month:
+            tokens = float(scenario.settings.energy.rate) * scenario.timeline.slots_per_day
+            text += f" The budget of {budget:,.0f} pays for {tokens:.3g} messages a day."
+        if self.lasting and (head_start := 1 - lasting_share(self.policy)) >= 0.01:
+            own = self.policy.metrics.delivery_rate * scenario.timeline.slots_per_day
+            text += (
+                f" Over its own dates the plan has {own:.3g} messages a day. The first full bucket "
+                f"pays for {head_start:.0%} of them."
+            )
         return text
 
     def _fallback(self) -> str | None:

@@ -120,7 +120,7 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
         "valid until": iso_utc(manifest.valid_until) if manifest.valid_until else "no expiry",
         "passes": f"{manifest.passes:,}" if has_passes else "-",
         "predicted age at query": format_age(manifest.predicted.qaoi, manifest.slot_s),
-        "messages a day": f"{attempts_per_day:,.1f}, lost ones included",
+        "attempts a day": f"{attempts_per_day:,.1f}",
         "table bytes": f"{manifest.table_bytes:,}",
         "bytes on the board": f"{manifest.bundle_bytes:,}",
     }

@@ -8,7 +8,6 @@ import click
 
 from qaoi.cli.common import (
     PATH,
-    format_age,
     print_facts,
     print_json,
     qaoi_command,
@@ -44,7 +43,5 @@ def command(scenario: "Scenario | Bundle", output: Path, hil: Path | None, as_js
     if as_json:
         print_json({"report": str(output), **summary})
     else:
-        age = format_age(summary["qaoi"], float(appraisal.policy.model.timeline.slot_s))
-        click.echo(f"Wrote {output}. The mean age at query is {age}.")
-        click.echo(appraisal.comparison())
+        click.echo(f"Wrote {output}.\n\n{appraisal.headline()}")
         print_facts(appraisal.facts())

@@ -18,12 +18,10 @@ from qaoi_offline.base.progress import stage
 from qaoi_offline.base.units import format_seconds, parse_seconds
 
 if TYPE_CHECKING:
-    from qaoi.explore.sizing import Need, Target
+    from qaoi.explore.sizing import Need, Probe, Target
     from qaoi_offline.base.timeline import Timeline
     from qaoi_offline.site.scenario import Scenario
     from qaoi_offline.solver.battery_life import BatteryEstimate
-
-_MOST_SPENT_PER_TOKEN = 1.1
 
 
 @qaoi_command
@@ -45,7 +43,8 @@ def command(
     scenario: "Scenario", target_text: str, percentile_text: str | None, as_json: bool
 ) -> None:
     """Find the least rate, credits and battery for an age at query, and what baselines need."""
-    from qaoi.explore.sizing import OPTIMAL, Target, size
+    from qaoi.explore.sizing import Target, size
+    from qaoi_offline.solver.lasting import OPTIMAL
 
     timeline = scenario.timeline
     target = Target(_age_slots(target_text, timeline), _percentile(percentile_text))
@@ -70,12 +69,29 @@ def command(
             f"{_goal(target, timeline)} is unreachable: with {cause} of {scenario.path}, the best "
             f"possible is {best} ({optimum.probe.age_slots:.4g} slots), with a token for every slot"
         )
-    if optimum.probe.lasting_share * _MOST_SPENT_PER_TOKEN < 1:
-        sends = _figure(optimum.probe.tx_rate * timeline.slots_per_day)
+    _warn_of_budgets(optimum.probe, scenario)
+
+
+def _warn_of_budgets(probe: "Probe", scenario: "Scenario") -> None:
+    """Of what the answer would break: the scenario's credits, its battery, or its readings."""
+    from qaoi_offline.site.battery import format_capacity, format_days
+
+    assert probe.airtime
+    budget, bill = scenario.credits_per_month, probe.airtime.credits_per_month
+    if budget is not None and bill > budget:
+        problem = f"the target takes {_figure(bill)} credits a month, over your {_figure(budget)}"
+        log.warning(str(scenario.error("energy.rate", problem)))
+    if (estimate := probe.battery(scenario)) and estimate.falls_short:
+        battery = estimate.battery
+        problem = (
+            f"at the rate for the target, {format_capacity(battery.capacity_as)} lasts "
+            f"{format_days(estimate.life_days)}, short of "
+            f"{format_days(battery.wanted_life_days or 0)}"
+        )
+        log.warning(str(scenario.error("battery.capacity", problem)))
+    if warning := probe.airtime.warning:
         log.warning(
-            f"{scenario.path}: clock.horizon: this rate cannot keep up the plan's {sends} sends a "
-            "day, which draw on the full bucket that it starts with; lengthen the horizon to size "
-            "a lasting budget"
+            str(scenario.error("node.sample_every", f"at the rate for the target, {warning}"))
         )
 
 
@@ -119,7 +135,9 @@ def _summary(need: "Need", scenario: "Scenario") -> dict[str, Any]:
         "rate_that_misses": None if need.rate_that_misses is None else float(need.rate_that_misses),
         "age": probe.age_slots if math.isfinite(probe.age_slots) else None,
         "tx_rate": probe.tx_rate,
-        "credits_per_month": probe.credits_per_month if reachable else None,
+        "credits_per_month": probe.airtime and probe.airtime.credits_per_month,
+        "carried_per_day": probe.airtime and probe.airtime.carried_per_day,
+        "carries_all": probe.airtime and probe.airtime.carries_all,
         "capacity_mah": capacity_as and round(capacity_as / AS_PER_MAH, 6),
         "life_days": battery and battery.summary()["life_days"],
     }
@@ -128,27 +146,30 @@ def _summary(need: "Need", scenario: "Scenario") -> dict[str, Any]:
 def _print_needs(
     target: "Target", needs: Mapping[str, "Need | None"], scenario: "Scenario"
 ) -> None:
-    from qaoi.explore.sizing import OPTIMAL, settings_for
+    from qaoi.explore.sizing import settings_for
+    from qaoi_offline.solver.lasting import OPTIMAL
 
     optimum, timeline = needs[OPTIMAL], scenario.timeline
-    assert optimum is not None
+    assert optimum is not None and optimum.probe.airtime is not None
+    airtime = optimum.probe.airtime
     least, per_day = optimum.probe.rate, timeline.slots_per_day
     answer = f"{_figure(least * per_day)} tokens a day"
-    if not least:
-        answer = "no tokens beyond the full bucket that the node starts with"
-    click.echo(f"To reach {_goal(target, timeline)}, the optimal policy needs {answer}:")
+    click.echo(f"To reach {_goal(target, timeline)} for good, the optimal policy needs {answer}:")
     for key, value in settings_for(scenario, least).items():
         click.echo(f'  {key} = "{value}"')
     if optimum.rate_that_misses is not None:
         click.echo(f"With {_figure(optimum.rate_that_misses * per_day)} a day it misses.")
 
-    header = ["policy", "tokens/day", "vs optimal", "sends/day", "age reached", "credits/month"]
-    cost = f"That takes {_figure(optimum.probe.credits_per_month)} credits a month"
+    header = ["policy", "tokens/day", "vs optimal", "attempts/day", "age reached", "credits/month"]
+    cost = f"That takes {_figure(airtime.credits_per_month)} credits a month"
     if battery := optimum.probe.battery(scenario):
         header.append(_battery_column(battery)[0])
-        click.echo(f"{cost}; {': '.join(_battery_column(battery))}.\n")
+        click.echo(f"{cost}; {': '.join(_battery_column(battery))}.")
     else:
-        click.echo(f"{cost}. Add a [battery] to size that too.\n")
+        click.echo(f"{cost}. Add a [battery] to size that too.")
+    if airtime.readings_per_day:
+        click.echo(f"Its messages carry {airtime.describe_readings()}.")
+    click.echo()
     rows = [[name, *_cells(need, least, scenario)] for name, need in needs.items()]
     print_table(header, [row + ["-"] * (len(header) - len(row)) for row in rows])
 
@@ -158,11 +179,11 @@ def _cells(need: "Need | None", least: Fraction, scenario: "Scenario") -> list[s
         return ["too large to compute"]
     probe, per_day = need.probe, scenario.timeline.slots_per_day
     age = _time(probe.age_slots, scenario.timeline)
-    if not need.reachable:
+    if probe.airtime is None:
         return ["unreachable", "-", "-", f"at best {age}"]
-    ratio = f"{float(probe.rate / least):.1f}×" if least else "-"
+    ratio = f"{float(probe.rate / least):.1f}×"
     cells = [_figure(probe.rate * per_day), ratio, _figure(probe.tx_rate * per_day), age]
-    cells.append(_figure(probe.credits_per_month))
+    cells.append(_figure(probe.airtime.credits_per_month))
     return [*cells, _battery_column(battery)[1]] if (battery := probe.battery(scenario)) else cells
 
 

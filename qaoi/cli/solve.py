@@ -1,6 +1,5 @@
 """`qaoi solve`"""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import click
@@ -15,8 +14,8 @@ from qaoi.cli.common import (
 )
 
 if TYPE_CHECKING:
+    from qaoi.appraisal import Appraisal
     from qaoi_offline.site.scenario import Scenario
-    from qaoi_offline.solver.metrics import Metrics
     from qaoi_offline.solver.policy import Policy
 
 
@@ -50,7 +49,7 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
         )
         return
     click.echo(f"{_heading(policy)}\n\n{appraisal.headline()}\n")
-    _print_comparison(scenario, {"optimal": metrics, **appraisal.baselines})
+    _print_comparison(appraisal)
     click.echo()
     print_table(None, list(BASELINES.items()), text_columns=2)
     print_facts(appraisal.facts())
@@ -62,6 +61,7 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
 
 
 def _heading(policy: "Policy") -> str:
+    from qaoi.appraisal import describe_tolerance
     from qaoi_offline.base.timeline import iso_utc
     from qaoi_offline.base.units import format_seconds
 
@@ -70,30 +70,38 @@ def _heading(policy: "Policy") -> str:
     goal = "least age at query" if settings.objective == "qaoi" else "least age over all slots"
     if settings.discount is not None:
         goal += f", discounted by {settings.discount:g}"
-    if settings.tolerance:
-        goal += f", to within {100 * settings.tolerance:g}%"
+    if tolerance := describe_tolerance(scenario):
+        goal += f", to within {tolerance}"
     span = "long-run figures"
     if scenario.is_calendar:
         span = f"{iso_utc(timeline.start)} to {iso_utc(timeline.end)}"
     return f"{scenario.path}: {goal}\nSlots of {format_seconds(float(timeline.slot_s))}, {span}"
 
 
-def _print_comparison(scenario: "Scenario", results: Mapping[str, "Metrics | None"]) -> None:
+def _print_comparison(appraisal: "Appraisal") -> None:
+    from qaoi_offline.base.units import format_seconds
     from qaoi_offline.solver.metrics import PERCENTILES
 
-    header = ["policy", "age at query", *(f"p{p}" for p in PERCENTILES), "age overall", "sends/day"]
-    slot_s, rows = float(scenario.timeline.slot_s), []
-    for name, metrics in results.items():
+    timeline = appraisal.policy.scenario.timeline
+    leading = {"optimal": appraisal.leading, **appraisal.leading_baselines}
+    header = ["policy", *["lasting age"] * appraisal.lasting_differs, "age at query"]
+    header += [*(f"p{p}" for p in PERCENTILES), "age overall", "attempts/day"]
+    slot_s, rows = float(timeline.slot_s), []
+    for name, metrics in {"optimal": appraisal.policy.metrics, **appraisal.baselines}.items():
         if metrics is None:
             rows.append([name, *["-"] * (len(header) - 1)])
             continue
+        lasting = format_seconds(each.qaoi * slot_s) if (each := leading[name]) else "-"
         rows.append(
             [
                 name,
+                *[lasting] * appraisal.lasting_differs,
                 format_age(metrics.qaoi, slot_s),
                 *(str(metrics.qaoi_distribution.percentile(p)) for p in PERCENTILES),
                 f"{metrics.aoi:.2f}",
-                f"{metrics.tx_rate * scenario.timeline.slots_per_day:.1f}",
+                f"{metrics.tx_rate * timeline.slots_per_day:.1f}",
             ]
         )
     print_table(header, rows)
+    if appraisal.lasting_differs:
+        click.echo(" All but the lasting age are over this plan's own dates.")

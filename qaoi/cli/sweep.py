@@ -123,27 +123,31 @@ def _run(sweep: "Sweep", workers: "Workers") -> list["Result"]:
 
 
 def _print_results(points: Sequence["Point"], results: Sequence["Result"]) -> None:
-    from qaoi.explore.sweep import BASELINE_COLUMNS
-    from qaoi_offline.base.units import format_seconds
     from qaoi_offline.site.battery import format_days
 
     has_battery, rows = any(result["battery_days"] for result in results), []
     for point, result in zip(points[:_MOST_ROWS_PRINTED], results, strict=False):
-        figures = ["failed", "-", "-", "-"]
-        if not result["error"]:
-            slot_s, best = result["slot_s"], result["best_baseline"]
-            figures = [
-                format_age(result["qaoi"], slot_s),
-                format_seconds(result["qaoi_p95"] * slot_s),
-                f"{result['messages_per_day']:.1f}",
-                f"{best}, {format_seconds(result[BASELINE_COLUMNS[best]] * slot_s)}"
-                if best
-                else "-",
-            ]
+        figures = ["failed", "-", "-", "-"] if result["error"] else _figures(result)
         if has_battery:
             figures.append(format_days(days) if (days := result["battery_days"]) else "-")
         rows.append([*point.values(), *figures])
-    header = [*points[0], "age at query", "p95", "sends/day", "best baseline"]
+    header = [*points[0], "lasting age at query", "p95", "attempts/day", "best baseline"]
     print_table(header + ["battery lasts"] * has_battery, rows, len(points[0]))
     if len(points) > len(rows):
         click.echo(f" and {len(points) - len(rows):,} more")
+    if count := sum(result["carries_all"] is False for result in results):
+        click.echo(f"{count:,} of the points drop readings; the column carries_all tells which.")
+
+
+def _figures(result: "Result") -> list[str]:
+    from qaoi.explore.sweep import BASELINE_COLUMNS, lasting_age
+    from qaoi_offline.base.units import format_seconds
+
+    slot_s = result["slot_s"]
+    rivals = [(age, name) for name in BASELINE_COLUMNS if (age := lasting_age(result, name))]
+    return [
+        format_age(lasting_age(result, "optimal") or 0, slot_s),
+        format_seconds((result["lasting_qaoi_p95"] or result["qaoi_p95"]) * slot_s),
+        f"{result['attempts_per_day'] or result['messages_per_day']:.1f}",
+        f"{min(rivals)[1]}, {format_seconds(min(rivals)[0] * slot_s)}" if rivals else "-",
+    ]

@@ -107,12 +107,15 @@ def site_bundle(
 ) -> tuple[dict[str, bytes], Rival | None]:
     from qaoi.appraisal import warn_of_budgets
     from qaoi_codegen.build import bundle_files
+    from qaoi_offline.solver.airtime import Airtime
     from qaoi_offline.solver.baselines import best_baseline, compare
+    from qaoi_offline.solver.battery_life import estimate
+    from qaoi_offline.solver.lasting import Lasting
     from qaoi_offline.solver.processes import build_model
     from qaoi_offline.solver.solve import solve
 
     policy = solve(scenario, model=build_model(scenario, slot_losses))
-    warn_of_budgets(policy)
+    warn_of_budgets(scenario, Airtime.of(Lasting.unchanged(policy)), estimate(policy))
     files, best = bundle_files(policy), best_baseline(compare(policy)) if is_compared else None
     return files, best and Rival(best[0], best[1].qaoi)
 

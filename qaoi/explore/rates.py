@@ -12,6 +12,7 @@ from qaoi_offline.site.scenario.refill_cycle import simplest_between
 from qaoi_offline.solver.model import Layout, Model
 
 _LOWEST_RATE = Fraction(1, 10**6)
+_LOWEST_A_DAY = Fraction(1, 100)  # On a calendar, whose long run lasts a few years at most.
 # Three figures, in steps of at most 1%.
 _MANTISSAS = (*range(100, 200), *range(200, 500, 2), *range(500, 1000, 5))
 _FINE_STEP, _COARSE_STEP = 1.02, 1.08
@@ -19,12 +20,12 @@ _CHEAP_JOINT_STATES = 1200
 
 
 def candidate_rates(scenario: Scenario, model: Model) -> list[Fraction]:
-    """In tokens per slot, rising to 1. A calendar may live on its first bucket, so starts at 0."""
+    """In tokens per slot, rising to 1."""
     if model.has_refill_cycle:
         return _short_cycle_rates(replace(model, energy=replace(model.energy, steady=False)).layout)
     per_day = 86400 / scenario.timeline.slot_s
     if scenario.is_calendar:
-        return [Fraction(0), *_round_rates(per_day, Fraction(1, 10 * scenario.dated_slots))]
+        return _round_rates(per_day, _LOWEST_A_DAY / per_day)
     return _round_rates(per_day, _LOWEST_RATE)
 
 

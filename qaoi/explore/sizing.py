@@ -1,4 +1,4 @@
-"""The least token rate with which each policy reaches a target age at query.
+"""The least token rate with which each policy reaches a target age at query, for good.
 
 More tokens need not help: a fixed interval or a steady refill falls in and out of step with the
 queries, and a policy that minimises one figure may give way on another. So a search bisects
@@ -18,16 +18,15 @@ from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.airtime import Airtime
 from qaoi_offline.solver.baselines import BASELINES, baseline
-from qaoi_offline.solver.battery_life import BatteryEstimate, lasting_share
-from qaoi_offline.solver.lasting import Lasting
-from qaoi_offline.solver.metrics import Metrics
+from qaoi_offline.solver.battery_life import BatteryEstimate
+from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.lasting import OPTIMAL, Lasting
 from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.processes import build_model
-from qaoi_offline.solver.solve import solve
 
-OPTIMAL = "optimal"
 _SOLVED = (OPTIMAL, "aoi")
 _RUNS_BELOW_A_CROSSING = 3
+_SCREENED_DAYS, _SCREENED_QUERIES, _SCREEN_MARGIN = 28, 5, 1.5
 _SLACK = 1 + 1e-9
 
 
@@ -37,15 +36,21 @@ class Target:
     percentile: float | None
     """None for the mean."""
 
-    def age_of(self, metrics: Metrics) -> float:
+    def age_of(self, lasting: Lasting) -> float:
         if self.percentile is None:
-            return metrics.qaoi
-        return metrics.qaoi_distribution.percentile(self.percentile)
+            return lasting.metrics.qaoi
+        return lasting.run.ages(lasting.policy).percentile(self.percentile)
+
+    def is_met_by(self, age_slots: float) -> bool:
+        return age_slots <= self.age_slots * _SLACK
 
 
 @dataclass(frozen=True)
 class Probe:
-    """A policy at one rate, in tokens per slot. The age is infinite where it has no bound."""
+    """A policy's long run at one rate, in tokens per slot.
+
+    The age is infinite where it has no bound.
+    """
 
     rate: Fraction
     age_slots: float
@@ -53,9 +58,8 @@ class Probe:
     cap_mass: float = 0
     attempts_per_token: float = 1
     """Above 1 where a lost message keeps its token."""
-    credits_per_month: float = 0
-    lasting_share: float = 1
-    """Of the sends, those that the rate pays for rather than the first full bucket."""
+    airtime: Airtime | None = None
+    """Where the rate meets the target."""
 
     def battery(self, scenario: Scenario) -> BatteryEstimate | None:
         """If every token is spent, so that a battery which lasts also affords the rate."""
@@ -134,7 +138,8 @@ class _Search:
         runs = [list(run) for _, run in groupby(below, self._run_of)]
         if self._name in _SOLVED:
             runs = runs[-_RUNS_BELOW_A_CROSSING:]  # Each try is a whole solve.
-        return next((self._bisect(run) for run in runs if self._meets(run[-1])), least)
+        met = (run for run in runs if self._may_meet(run[-1]) and self._meets(run[-1]))
+        return next(map(self._bisect, met), least)
 
     def _run_of(self, rate: Fraction) -> Hashable:
         if self._model.has_refill_cycle:
@@ -158,7 +163,7 @@ class _Search:
         return run[bisect_left(run, True, hi=len(run) - 1, key=self._meets)]
 
     def _meets(self, rate: Fraction) -> bool:
-        return self._probe(rate).age_slots <= self._target.age_slots * _SLACK
+        return self._target.is_met_by(self._probe(rate).age_slots)
 
     def _probe(self, rate: Fraction) -> Probe:
         if rate not in self._probes:
@@ -172,33 +177,43 @@ class _Search:
                 self._probes[rate] = Probe(rate, math.inf)
         return self._probes[rate]
 
-    def _measured(self, rate: Fraction) -> Probe:
+    def _at(self, rate: Fraction) -> tuple[Scenario, Model]:
         scenario = self._scenario.with_values(settings_for(self._scenario, rate))
-        model = replace(self._model, energy=replace(self._model.energy, rate=rate))
-        policy = (
-            solve(scenario, model=model)
-            if self._name == OPTIMAL
-            else baseline(scenario, model, self._name)
-        )
-        metrics = policy.metrics
+        return scenario, replace(self._model, energy=replace(self._model.energy, rate=rate))
+
+    def _may_meet(self, rate: Fraction) -> bool:
+        """Hundreds of rates may be tried, and a calendar's first weeks rule out most of them."""
+        scenario, model = self._at(rate)
+        if self._name in _SOLVED or not isinstance(model, CalendarModel):
+            return True
+        start = model.first(round(_SCREENED_DAYS * model.timeline.slots_per_day))
+        if start.query_probability.sum() < _SCREENED_QUERIES:
+            return True
+        ages = baseline(scenario, start, self._name).metrics.qaoi_distribution
+        age_slots = ages.percentile(p) if (p := self._target.percentile) else ages.mean
+        return age_slots <= _SCREEN_MARGIN * self._target.age_slots
+
+    def _measured(self, rate: Fraction) -> Probe:
+        lasting = Lasting.planned(*self._at(rate), self._name)
+        model, metrics = lasting.run.model, lasting.metrics
         pays_by_delivery = model.energy.loss_is_free and metrics.delivery_rate
         return Probe(
             rate,
-            self._target.age_of(metrics),
+            age_slots := self._target.age_of(lasting),
             metrics.tx_rate,
             metrics.cap_mass,
             metrics.tx_rate / metrics.delivery_rate if pays_by_delivery else 1,
-            Airtime.of(Lasting.unchanged(policy)).credits_per_month,
-            lasting_share(policy),
+            Airtime.of(lasting) if self._target.is_met_by(age_slots) else None,
         )
 
 
 def settings_for(scenario: Scenario, rate: Fraction) -> dict[str, str]:
-    """The keys that give `scenario` this rate. A battery's own rate is steady without saying so."""
+    """The keys that give `scenario` this rate, with those that a battery or credits implied."""
     values = {"energy.rate": rate_text(rate, scenario.timeline.slot_s)}
-    is_steady = scenario.settings.energy.refill == "steady"
-    if is_steady and "refill" not in scenario.document.get("energy", {}):
-        values["energy.refill"] = "steady"
+    energy, written = scenario.settings.energy, scenario.document.get("energy", {})
+    for key in ("refill", "charge"):
+        if key not in written and getattr(energy, key) != type(energy).model_fields[key].default:
+            values[f"energy.{key}"] = getattr(energy, key)
     return values
 
 

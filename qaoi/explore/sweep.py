@@ -27,17 +27,30 @@ _FIGURES = (
     "qaoi_minutes",
     "messages_per_day",
 )
-RESULT_COLUMNS = (
+LASTING_COLUMNS = {
+    "optimal": "lasting_qaoi",
+    **{name: f"lasting_{column}" for name, column in BASELINE_COLUMNS.items()},
+}
+_BUDGETS = (
     *_FIGURES,
     *BASELINE_COLUMNS.values(),
     "best_baseline",
     "credits_per_month",
     "battery_days",
+)
+RESULT_COLUMNS = (
+    *_BUDGETS,
+    *LASTING_COLUMNS.values(),
+    "lasting_qaoi_p95",
+    "attempts_per_day",
+    "deliveries_per_day",
+    "carries_all",
     "error",
 )
 # Each heading that a release has written, so that its files are still known as ours.
 HEADINGS = (
     RESULT_COLUMNS,
+    (*_BUDGETS, "error"),
     (*_FIGURES, "baseline_aoi", "baseline_greedy", "baseline_simple", "baseline_fixed", "error"),
 )
 
@@ -125,7 +138,10 @@ def solve_point(scenario: Scenario) -> Result:
 
     policy = solve(scenario)
     metrics, timeline = evaluate(policy), scenario.timeline
-    baselines, battery = compare(policy), estimate(policy)
+    baselines, lasting = compare(policy), Lasting.if_any(policy)
+    rates = lasting or Lasting.unchanged(policy)
+    airtime, battery = Airtime.of(rates), estimate(policy, rates.metrics.tx_rate)
+    ages = {"optimal": lasting.metrics, **lasting.baselines(policy, baselines)} if lasting else {}
     return {
         "qaoi": metrics.qaoi,
         **{f"qaoi_p{p}": metrics.qaoi_distribution.percentile(p) for p in PERCENTILES},
@@ -136,10 +152,25 @@ def solve_point(scenario: Scenario) -> Result:
         "messages_per_day": metrics.tx_rate * timeline.slots_per_day,
         **{BASELINE_COLUMNS[name]: each and each.qaoi for name, each in baselines.items()},
         "best_baseline": best[0] if (best := best_baseline(baselines)) else None,
-        "credits_per_month": Airtime.of(Lasting.unchanged(policy)).credits_per_month,
+        "credits_per_month": airtime.credits_per_month,
         "battery_days": battery and battery.summary()["life_days"],
+        **{
+            column: each.qaoi if (each := ages.get(name)) else None
+            for name, column in LASTING_COLUMNS.items()
+        },
+        "lasting_qaoi_p95": lasting and lasting.run.ages(lasting.policy).percentile(95),
+        "attempts_per_day": rates.metrics.tx_rate * timeline.slots_per_day,
+        "deliveries_per_day": airtime.messages_per_day,
+        "carries_all": airtime.carries_all,
         "error": None,
     }
+
+
+def lasting_age(result: Result, policy: str) -> float | None:
+    """The plan's own age stands in where there is none, as in an earlier release's points."""
+    own = BASELINE_COLUMNS.get(policy, "qaoi")
+    age: float | None = result[LASTING_COLUMNS[policy] if result["lasting_qaoi"] else own]
+    return age
 
 
 def _failure(error: str | None) -> Result:

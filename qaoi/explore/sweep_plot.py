@@ -11,19 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qaoi.explore.grid import Grid, describe
-from qaoi.explore.sweep import BASELINE_COLUMNS, Result
+from qaoi.explore.sweep import LASTING_COLUMNS, Result, lasting_age
 from qaoi.plot_style import PALETTE, POLICY_COLOURS, literal, render, styled
 from qaoi.time_axis import label_times
 from qaoi_offline.base.arrays import Floats
 from qaoi_offline.base.files import write_atomically
-from qaoi_offline.base.units import parse_per_second, parse_seconds
+from qaoi_offline.base.units import parse_credits_per_second, parse_per_second, parse_seconds
 from qaoi_offline.site.scenario.battery import to_charge, to_current
 
 _MOST_TICKS, _MOST_LEGEND_LINES, _LOG_SCALE_SPAN = 10, 16, 15
 _READERS: tuple[Callable[[str], SupportsFloat], ...] = (
     float,
     parse_seconds,
-    parse_per_second,
+    lambda text: parse_credits_per_second(text) or parse_per_second(text),
     to_charge,
     to_current,
 )
@@ -50,19 +50,20 @@ def write_plot(path: Path, title: str, grid: Grid, results: Sequence[Result]) ->
         shown = range(0, len(lines), math.ceil(len(lines) / _MOST_LEGEND_LINES))
         labels = [_label(lines[index][0], 60) for index in shown]
         figure.legend([drawn[index] for index in shown], labels, loc="outside right upper")
-        axes.set(title=_label(title, 70), xlabel=_label(varied[0]), ylabel="mean age at query")
+        axes.set(
+            title=_label(title, 70), xlabel=_label(varied[0]), ylabel="lasting mean age at query"
+        )
         _label_values(axes, positions[order], [texts[index] for index in order])
         _scale_ages(axes, np.concatenate([ages_s for _, _, ages_s in lines]))
         write_atomically(path, render(figure, path.suffix[1:].lower()))
 
 
 def _by_policy(results: Sequence[Result]) -> list[Line]:
-    columns = {"optimal": "qaoi", **BASELINE_COLUMNS}
-    return [(name, POLICY_COLOURS[name], _ages_s(results, each)) for name, each in columns.items()]
+    return [(name, POLICY_COLOURS[name], _ages_s(results, name)) for name in LASTING_COLUMNS]
 
 
 def _by_value(grid: Grid, varied: Sequence[str], results: Sequence[Result]) -> list[Line]:
-    ages_s = _ages_s(results, "qaoi").reshape(len(grid.axes[varied[0]]), -1).T
+    ages_s = _ages_s(results, "optimal").reshape(len(grid.axes[varied[0]]), -1).T
     others = Grid({key: grid.axes[key] for key in varied[1:]}).points
     colours: Any = PALETTE
     if len(others) > len(PALETTE):
@@ -70,8 +71,8 @@ def _by_value(grid: Grid, varied: Sequence[str], results: Sequence[Result]) -> l
     return list(zip(map(describe, others), colours, ages_s, strict=False))
 
 
-def _ages_s(results: Sequence[Result], column: str) -> Floats:
-    return np.array([each[column] * each["slot_s"] if each[column] else np.nan for each in results])
+def _ages_s(results: Sequence[Result], policy: str) -> Floats:
+    return np.array([(lasting_age(r, policy) or np.nan) * (r["slot_s"] or 1) for r in results])
 
 
 def _positions(texts: Sequence[str]) -> Floats:

@@ -11,7 +11,7 @@ import tomli_w
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from qaoi.appraisal import Appraisal
+from qaoi.appraisal import Appraisal, describe_tolerance
 from qaoi.explore.tasks import collected_warnings, release
 from qaoi.plot_style import POLICY_COLOURS, styled
 from qaoi.report.ages import TypicalRun, draw_ccdf
@@ -31,6 +31,7 @@ from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.portable import store_scenario
 from qaoi_offline.solver.baselines import BASELINES, baseline
 from qaoi_offline.solver.calendar.model import CalendarModel
+from qaoi_offline.solver.lasting import Lasting
 from qaoi_offline.solver.metrics import PERCENTILES, Metrics
 from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.solve import solve
@@ -54,7 +55,9 @@ def report(source: Scenario | Bundle, measurement: Measurement | None) -> Report
     with collected_warnings() as warnings:
         policy = source.policy if isinstance(source, Bundle) else solve(source)
         scenario = policy.scenario
-        manifest, obstacle = _deployment(policy)
+        manifest, obstacle = (
+            (source.manifest, None) if isinstance(source, Bundle) else _deployment(policy)
+        )
         optimal, appraisal = policy.metrics, Appraisal.of(policy, manifest)
     is_other_plan = measurement is not None and _is_other_plan(measurement, optimal, manifest)
     if is_other_plan:
@@ -64,6 +67,10 @@ def report(source: Scenario | Bundle, measurement: Measurement | None) -> Report
     results = {"optimal": optimal} | {
         name: each for name, each in appraisal.baselines.items() if each
     }
+    leading = {"optimal": appraisal.leading, **appraisal.leading_baselines}
+    lasting, at_query = appraisal.lasting or Lasting.unchanged(policy), optimal.qaoi_distribution
+    if appraisal.lasting_differs:
+        at_query = lasting.run.ages(lasting.policy)
     slot_s = float(scenario.timeline.slot_s)
     with stage("Drawing"):
         figures = _figures(appraisal, results)
@@ -75,6 +82,10 @@ def report(source: Scenario | Bundle, measurement: Measurement | None) -> Report
         appraisal=appraisal,
         zone=scenario.settings.zone,
         results=results,
+        leading={name: each for name, each in leading.items() if each},
+        lasting=lasting.metrics,
+        at_query=at_query,
+        tolerance=describe_tolerance(scenario),
         baselines=BASELINES,
         percentiles=PERCENTILES,
         colours=POLICY_COLOURS,

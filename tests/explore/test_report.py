@@ -42,7 +42,7 @@ def test_the_answer_comes_first_in_real_units(cli):
     expected = json.loads((REFERENCE / "leo-qapa.json").read_text())
     page = report(cli, REFERENCE / "leo-qapa.toml")
     assert f"the data is {expected['qaoi']:.3g} min old on average" in page.text
-    assert "That takes 144 messages a day" in page.text  # all of 0.1 a minute
+    assert "which arrive in 144 attempts" in page.text  # all of 0.1 a minute
     table_bytes = cli.json("build", REFERENCE / "leo-qapa.toml", "-o", "bundle")["table_bytes"]
     assert f"{table_bytes:,} bytes" in page.text
 

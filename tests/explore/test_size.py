@@ -6,7 +6,7 @@ import pytest
 
 import qaoi
 from qaoi.explore.rates import candidate_rates, rate_text
-from qaoi_offline.solver.baselines import baseline
+from qaoi_offline.solver.lasting import Lasting
 from qaoi_offline.solver.processes import build_model
 
 
@@ -17,9 +17,9 @@ def settings(values):
 def age_with(scenario, name, rate, percentile=None):
     scenario = scenario.with_values({"energy.rate": rate})
     model = build_model(scenario)
-    policy = qaoi.solve(scenario) if name == "optimal" else baseline(scenario, model, name)
-    metrics = qaoi.evaluate(policy)
-    return metrics.qaoi_distribution.percentile(percentile) if percentile else metrics.qaoi
+    lasting = Lasting.planned(scenario, model, name)
+    ages = lasting.run.ages(lasting.policy)
+    return ages.percentile(percentile) if percentile else ages.mean
 
 
 def test_greedy_needs_the_closed_form_rate(cli):
@@ -30,19 +30,13 @@ def test_greedy_needs_the_closed_form_rate(cli):
     assert 1 <= tail["baselines"]["greedy"]["rate"] * 0.8 / (1 - 0.1 ** (1 / 7)) <= 1.01
 
 
-@pytest.mark.parametrize(("horizon", "bucket", "warns"), [("1d", 20, True), ("7d", 1, False)])
-def test_a_rate_that_lives_on_the_first_bucket_gets_a_warning(cli, horizon, bucket, warns):
-    values = {"clock.horizon": horizon, "energy.bucket": bucket}
-    result = cli("size", "orbit.toml", *settings(values), "--target", "12h")
-    assert ("lengthen the horizon" in result.stderr) == warns
-
-
 def test_without_loss_one_steady_token_a_query_is_just_enough(cli):
     values = {"channel.loss": 0, "energy.refill": "steady"}
     answer = cli.json("size", "stationary.toml", *settings(values), "--target", 1)
     assert (answer["rate"], answer["rate_setting"]) == (0.1, "144/day")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("percentile", [None, 80])
 def test_each_rate_reaches_the_target_and_one_percent_less_misses(cli, percentile):
     options = ["--percentile", percentile] if percentile else []
@@ -85,10 +79,6 @@ def test_an_unreachable_target_gives_the_best_possible(cli):
     assert "the best possible is 9 min" in cli(*command, status=1).stderr
     answer = cli.json(*command, status=1)
     assert (answer["reachable"], answer["rate"], answer["age"]) == (False, None, pytest.approx(9))
-
-
-def test_a_calendar_may_need_no_more_than_its_first_bucket(cli):
-    assert "no tokens beyond the full bucket" in cli("size", "orbit.toml", "--target", "20h").stdout
 
 
 def test_a_cap_that_flatters_the_mean_is_pointed_out(cli):

@@ -1,7 +1,5 @@
 """The [battery] table, against figures worked by hand."""
 
-import logging
-
 import pytest
 
 import qaoi
@@ -117,13 +115,11 @@ def test_the_life_is_met_without_much_to_spare(values):
     assert 730 <= life_days <= 730 * 1.1
 
 
-def test_a_rate_that_the_battery_does_not_afford_is_warned_of(caplog):
+def test_a_rate_that_the_battery_does_not_afford_is_warned_of():
     greedy = scenario({"energy.rate": "12/day", "energy.refill": "steady"})
     found = estimate(qaoi.solve(greedy))
     assert found.life_days == pytest.approx(34560 / (25.92 + 12 * 4), rel=1e-3)
-    with caplog.at_level(logging.WARNING, "qaoi"):
-        found.warn_if_short(greedy)
-    assert "lasts 1.28 years, short of 2 years; it affords 5.36 a day" in caplog.text
+    assert "lasts 1.28 years, short of 2 years; it affords 5.36 a day" in found.shortfall(greedy)
 
 
 @pytest.mark.parametrize(

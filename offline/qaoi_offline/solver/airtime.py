@@ -99,14 +99,14 @@ class Airtime:
         share = "all" if self.carries_all else f"only {self.carried_per_day:.3g} of the"
         return f"{share} {self.readings_per_day:.4g} readings a day"
 
-    def loses_readings_at(self, share: float) -> str:
-        """A sentence for advice that would leave that share of the messages, if it loses any."""
+    def readings_lost_at(self, share: float) -> str | None:
+        """For advice that would leave that share of the messages, the readings that it loses."""
         room = self.sizes.readings_that_fit * self.messages_per_day * share
         if room >= self.readings_per_day * (1 - 1e-9):
-            return ""
+            return None
         return (
-            f" The messages would then carry only about {room:.2g} of the "
-            f"{self.readings_per_day:.4g} readings a day."
+            f"the messages carry only about {float(f'{room:.2g}'):g} of the "
+            f"{self.readings_per_day:.4g} readings a day"
         )
 
     @property
@@ -120,7 +120,7 @@ class Airtime:
                 f"a fresh reading of {sizes.reading_bytes} bytes leaves no room for another in "
                 f"{sizes.allowed_bytes} bytes"
             )
-            free = f"shorten the reading to {sizes.longest_kept_bytes} bytes, or remove this key"
+            free = f"remove node.sample_every, or read at most {sizes.longest_kept_bytes} bytes"
         elif self._has_room(sizes, self.messages_per_day):
             if self.load.dropped_share <= _NEGLIGIBLE_LOSS:
                 return None
@@ -150,7 +150,7 @@ class Airtime:
             room = sizes.readings_that_fit * self.messages_per_day * _TIGHT_LOAD
             if room * minutes >= 1440 and minutes * 60 % slot_s == 0:
                 step = f"{minutes}min" if minutes % 60 else f"{minutes // 60}h"
-                return f'set this key to "{step}"'
+                return f'set node.sample_every = "{step}"'
         return "sample less often"
 
     def _longer_messages(self) -> str:

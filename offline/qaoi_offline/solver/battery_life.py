@@ -7,7 +7,6 @@ from typing import Any
 from qaoi_offline.base.errors import log
 from qaoi_offline.site.battery import (
     AS_PER_MAH,
-    DAY_S,
     RTC_A,
     Battery,
     DailyCharge,
@@ -74,14 +73,14 @@ class BatteryEstimate:
         charge = self.daily_charge
         uses = sorted(charge._asdict().items(), key=lambda use: -use[1])
         shares = [
-            f"{charge_as / charge.total:.0%} {use.replace('_', '-')}"
+            f"{charge_as / charge.total:.0%} {use.replace('_', '-').replace('rtc', 'RTC')}"
             for use, charge_as in uses
             if charge_as
         ]
         return f"{format_capacity(charge.total)} a day: {', '.join(shares) or 'no use'}."
 
-    def warn_if_short(self, scenario: Scenario) -> None:
-        """Of its wanted life or, if none is stated, of the plan's length."""
+    def shortfall(self, scenario: Scenario) -> str | None:
+        """A warning, if it misses its wanted life or, where none is stated, the plan's length."""
         battery, plan_days = self.battery, scenario.dated_slots / scenario.timeline.slots_per_day
         lasts = (
             f"at {three_figures(self.attempts_per_day)} attempts a day the battery lasts "
@@ -94,22 +93,26 @@ class BatteryEstimate:
                     f"{three_figures(battery.attempts_per_day or 0)} a day, so lower "
                     f"energy.rate, or fit {format_capacity(needed_as)}"
                 )
-                log.warning(str(scenario.error("battery.life", problem)))
+                return str(scenario.error("battery.life", problem))
         elif self.life_days < plan_days:
             problem = (
                 f"{lasts}, and the plan {format_days(plan_days)}; fit a larger one, or set "
                 "battery.life to the time between visits"
             )
-            log.warning(str(scenario.error("battery.capacity", problem)))
-
-
-def estimate(policy: Policy) -> BatteryEstimate | None:
-    """None if the scenario has no [battery]."""
-    battery = policy.scenario.battery
-    if battery is None:
+            return str(scenario.error("battery.capacity", problem))
         return None
-    slots_per_day = float(DAY_S / policy.model.timeline.slot_s)
-    return BatteryEstimate(battery, policy.metrics.tx_rate * lasting_share(policy) * slots_per_day)
+
+
+def estimate(policy: Policy, tx_rate: float | None = None) -> BatteryEstimate | None:
+    """At `tx_rate`, or else at the plan's own, less what its first bucket pays for.
+
+    None if the scenario has no [battery].
+    """
+    if (battery := policy.scenario.battery) is None:
+        return None
+    if tx_rate is None:
+        tx_rate = policy.metrics.tx_rate * lasting_share(policy)
+    return BatteryEstimate(battery, tx_rate * policy.model.timeline.slots_per_day)
 
 
 def lasting_share(policy: Policy) -> float:

@@ -6,11 +6,12 @@ away from both ends. docs/reference/results.md has the method's limits.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qaoi_offline.base.errors import QaoiError, Unbounded, muted
+from qaoi_offline.base.errors import QaoiError, Unbounded, log, muted
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.contacts.typical import typical_losses
 from qaoi_offline.site.scenario import Scenario
@@ -22,13 +23,14 @@ from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
 from qaoi_offline.solver.solve import solve, solve_for_comparison
 
+OPTIMAL = "optimal"
 NOTICEABLE = 0.05
 """Two ages that are this share apart are told apart in words."""
 
 # In the time that it takes to earn a whole bucket: each end that is left out, and the middle.
 _END_FILLS, _MIDDLE_FILLS = 10, 40
 _LEAST_END_DAYS = 3
-_ENOUGH_QUERIES = 400
+_ENOUGH_QUERIES, _BRIEF_DAYS = 400, 91
 # These bound the work at some seconds. A bucket is cut down to fit, but not below the last.
 _MOST_SLOTS, _MOST_ROWS, _SMALL_BUCKET = 1_600_000, 40_000_000, 8
 # Lets the solver take less care. It uses a fifth of this at most, and saves no sends with it.
@@ -43,8 +45,11 @@ class LongRun:
     """The slots that are measured; None for all."""
 
     @classmethod
-    def of(cls, scenario: Scenario, model: Model) -> "LongRun":
-        """A stationary model is its own, and so is a calendar that is long enough."""
+    def of(cls, scenario: Scenario, model: Model, is_brief: bool = False) -> "LongRun":
+        """A stationary model is its own, and so is a calendar that is long enough.
+
+        A brief one is for a policy that is dear to solve, and cares little for passes or bucket.
+        """
         if not isinstance(model, CalendarModel):
             return cls(scenario, model)
         if not (rate := float(model.energy.rate)):
@@ -55,16 +60,20 @@ class LongRun:
         query_gap = model.horizon / max(float(model.query_probability.sum()), 1)
         # The slots in which passes, queries and harvest show all their variety.
         variety = min(year, max(len(losses), math.ceil(_ENOUGH_QUERIES * query_gap)))
-        whole = 1
+        variety, whole = min(variety, round(_BRIEF_DAYS * per_day)) if is_brief else variety, 1
         if scenario.settings.follows_the_seasons:
             variety = whole = year
 
         affordable = math.sqrt(_MOST_ROWS * rate / (2 * _END_FILLS + _MIDDLE_FILLS))
         bucket = int(max(min(affordable, _MOST_ROWS / variety), _SMALL_BUCKET))
+        if is_brief:  # A harvest must still last the night.
+            bucket = min(bucket, max(2 * _SMALL_BUCKET, math.ceil(rate * per_day)))
         bucket = min(bucket, model.energy.bucket)
-        end = max(_END_FILLS * bucket / rate, _LEAST_END_DAYS * per_day)
-        end = math.ceil(min(end, _MOST_SLOTS / 6))
-        middle = math.ceil(min(_MIDDLE_FILLS * bucket / rate, _MOST_SLOTS - 2 * end))
+        # Where income and need are in balance, the time to forget the start grows with the square.
+        fill = bucket / rate * max(bucket / _SMALL_BUCKET, 1)
+        most = min(_MOST_SLOTS, _MOST_ROWS / bucket)
+        end = math.ceil(min(max(_END_FILLS * fill, _LEAST_END_DAYS * per_day), most / 6))
+        middle = math.ceil(min(_MIDDLE_FILLS * fill, most - 2 * end))
 
         own_middle = max(model.horizon - 2 * end, 0) // whole * whole
         if bucket == model.energy.bucket and model.horizon >= variety and own_middle >= middle:
@@ -78,20 +87,20 @@ class LongRun:
             longer_model = build_model(longer, np.resize(losses, longer.timeline.slots))
         return cls(longer, longer_model, range(end, end + middle))
 
-    def optimum(self) -> Policy:
-        asked = self.scenario.settings.policy
+    def plan(self, name: str) -> Policy:
+        """The optimal one, or a baseline."""
+        scenario, asked = self.scenario, self.scenario.settings.policy
         with muted():
+            if name != OPTIMAL:
+                is_rough = self.middle and name == "aoi"
+                values = {"policy.tolerance": _ROUGH}
+                return baseline(
+                    scenario.with_values(values) if is_rough else scenario, self.model, name
+                )
             if self.middle is None or asked.tolerance or asked.tolerance_slots:
-                return solve(self.scenario, model=self.model)
-            rough = solve_for_comparison(self.scenario.with_tolerance(_ROUGH), self.model)
-        return replace(rough, scenario=self.scenario).knowing(rough.metrics)
-
-    def baseline(self, name: str) -> Policy:
-        scenario = self.scenario
-        if self.middle and name == "aoi":
-            scenario = scenario.with_values({"policy.tolerance": _ROUGH})
-        with muted():
-            return baseline(scenario, self.model, name)
+                return solve(scenario, model=self.model)
+            rough = solve_for_comparison(scenario.with_tolerance(_ROUGH), self.model)
+        return replace(rough, scenario=scenario).knowing(rough.metrics)
 
     def measured(self, metrics: Metrics) -> Metrics:
         """With the age at query and the rates of the middle. All else is of the whole run."""
@@ -102,12 +111,16 @@ class LongRun:
         middle = slice(self.middle.start, self.middle.stop)
         if not (asked := self.model.query_probability[middle]).any():
             return metrics
-        tx_rate = float(metrics.send_probability[middle].mean())
+        share = metrics.tx_rate and metrics.send_probability[middle].mean() / metrics.tx_rate
+        # The middle too may end with a token or two fewer than it began with.
+        energy = self.model.energy
+        if spent := metrics.delivery_rate if energy.loss_is_free else metrics.tx_rate:
+            share = min(float(share), float(energy.rate) / spent)
         return replace(
             metrics,
             qaoi=float(np.average(metrics.expected_age[middle], weights=asked)),
-            tx_rate=tx_rate,
-            delivery_rate=tx_rate and tx_rate * metrics.delivery_rate / metrics.tx_rate,
+            tx_rate=share * metrics.tx_rate,
+            delivery_rate=share * metrics.delivery_rate,
         )
 
     def ages(self, policy: Policy) -> AgeDistribution:
@@ -134,8 +147,23 @@ class Lasting:
         """For the scenario of an optimal `policy`."""
         with stage("Planning a long run"):
             run = LongRun.of(policy.scenario, policy.model)
-            longer = policy if run.model is policy.model else run.optimum()
+            longer = policy if run.model is policy.model else run.plan(OPTIMAL)
             return cls(run, longer, run.measured(longer.metrics))
+
+    @classmethod
+    def planned(cls, scenario: Scenario, model: Model, name: str) -> "Lasting":
+        """For the optimal policy or a baseline, with no plan for the horizon in hand."""
+        run = LongRun.of(scenario, model, is_brief=name == "aoi")
+        policy = run.plan(name)
+        return cls(run, policy, run.measured(policy.metrics))
+
+    @classmethod
+    def if_any(cls, policy: Policy) -> "Lasting | None":
+        try:
+            return cls.of(policy)
+        except QaoiError as error:
+            log.warning(f"{error} (so there are no figures for a long deployment)")
+            return None
 
     @classmethod
     def unchanged(cls, policy: Policy) -> "Lasting":
@@ -146,15 +174,12 @@ class Lasting:
         self, policy: Policy, own: dict[str, Metrics | None]
     ) -> dict[str, Metrics | None]:
         """In the long run. `own` is what `compare` gave for `policy`, whose long run this is."""
+        if self.policy is policy:
+            return {name: each and self.run.measured(each) for name, each in own.items()}
         results = dict.fromkeys(own)
-        for name, metrics in own.items():
-            try:
-                if metrics and self.policy is not policy:
-                    with stage(f"Baseline {name} in the long run"):
-                        metrics = self.run.baseline(name).metrics
-            except QaoiError:
-                continue
-            results[name] = metrics and self.run.measured(metrics)
+        for name in filter(own.get, own):
+            with suppress(QaoiError), stage(f"Baseline {name} in the long run"):
+                results[name] = self.planned(policy.scenario, policy.model, name).metrics
         return results
 
 
