@@ -104,7 +104,7 @@ def test_the_truth_can_be_a_scenario(bundle, tmp_path):
         ({"seed": -1}, "--seed -1"),
         ({"faults": "reset,powercut"}, "did you mean power-cut"),
         ({"chip": "avr"}, "esp32, rp2, stm32"),
-        ({"drift": 0.04}, "give -3% to 3%"),
+        ({"drift": 0.11}, "give -10% to 10%"),
         ({"faults": "rtc-failure"}, "needs node.rtc"),
         ({"log": __file__}, "qaoi did not write it"),
         ({"truth": "new.tle"}, "no passes to replace"),

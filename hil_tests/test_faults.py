@@ -4,6 +4,7 @@ import pytest
 
 import qaoi
 from qaoi_hil.faults import Fault
+from qaoi_hil.faults.kinds import LASTING
 from support import REFERENCE
 
 ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4}
@@ -11,7 +12,9 @@ ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4}
 
 @pytest.fixture(scope="module")
 def bundle(tmp_path_factory):
-    scenario = qaoi.load(REFERENCE / "leo-qapa.toml", ROCKBLOCK | {"energy.refill": "steady"})
+    scenario = qaoi.load(
+        REFERENCE / "leo-qapa.toml", ROCKBLOCK | {"energy.refill": "steady", "node.sleep": "deep"}
+    )
     return qaoi.build(qaoi.solve(scenario), tmp_path_factory.mktemp("bundle"))
 
 
@@ -23,10 +26,10 @@ FLAGS_SEEN = {
 }
 
 
-@pytest.mark.parametrize("fault", [fault for fault in Fault if fault is not Fault.RTC_FAILURE])
+@pytest.mark.parametrize("fault", [fault for fault in Fault if "rtc" not in fault])
 def test_one_fault(hil, bundle, fault):
     verdict = hil(bundle, slots=300, faults=[fault], seed=1)
-    assert verdict.faults[fault] >= 2
+    assert verdict.faults[fault] >= (1 if fault in LASTING else 2)
     assert verdict.decisions > 200
     assert verdict.deliveries >= 6
     if fault in FLAGS_SEEN:

@@ -76,7 +76,7 @@ def test_a_default_test_drills_every_hardship(hil, monkeypatch):
     energy = {"energy.charge": "delivery", "energy.refill": "random"}
     verdict = hil(gauge(energy | {"node": {"rtc": "ds3231"}}))
     assert {"no-energy-file", "dead-antenna", "moved-passes", "rtc-failure"} < set(verdict.drills)
-    assert (verdict.runs, verdict.slots) == (3, 3 * 2000 + DAY)
+    assert (verdict.runs, verdict.slots) == (3, 4 * 667)
     days = [message.sampled_at.strftime("%m-%d") for message in verdict.messages]
     assert (min(days), "07-30" in days, max(days)) == ("07-24", True, "08-05")
 

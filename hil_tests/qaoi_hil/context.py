@@ -1,7 +1,10 @@
 """What all runs of one test share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from random import Random
+
+import numpy as np
 
 from qaoi_codegen.bundle import Bundle
 from qaoi_hil.hardware.chip import Traits
@@ -25,6 +28,8 @@ class Context:
     """The first few."""
     failure_count: int = 0
     mismatches: int = 0
+    not_judged: dict[str, str] = field(default_factory=dict)
+    """What, and why."""
 
     @property
     def node(self) -> NodeSettings:
@@ -35,9 +40,15 @@ class Context:
         return RADIOS[self.node.radio].driver is not None
 
     @property
-    def is_format_1(self) -> bool:
-        """Such a bundle is held to what its release promised, and no more."""
-        return self.bundle.manifest.format == 1
+    def format(self) -> int:
+        """A bundle is held to what the firmware of its format promised, and no more."""
+        return self.bundle.manifest.format
+
+    @cached_property
+    def can_send(self) -> list[bool]:
+        """By slot of the policy's period, whether it sends in any state."""
+        by_slot = self.policy.rules.can_send.reshape(self.policy.layout.period, -1)
+        return list(map(bool, np.atleast_1d(by_slot.any(axis=1))))
 
     def fail(self, problem: str) -> None:
         self.failure_count += 1

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from qaoi_hil.context import Context
-from qaoi_hil.faults.injector import GoesDown, Injector, Interrupt
+from qaoi_hil.faults.injector import BROKEN_SLEEP_MS, GoesDown, Injector, Interrupt
 from qaoi_hil.faults.kinds import Fault
 from qaoi_hil.hardware.chip import Chip, DeviceError, Misbehaviour
 from qaoi_hil.hardware.ds3231 import EmulatedDS3231
 from qaoi_hil.hardware.flash import is_state
 from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.hardware.radios import PLAYED
-from qaoi_hil.judging.attempt import Attempt, Facts
+from qaoi_hil.judging.attempt import Attempt, Boot, Facts
 from qaoi_hil.judging.judge import Judge
+from qaoi_hil.judging.totals import Total
 from qaoi_hil.wire.link import Link
 from qaoi_hil.world.draws import Environment
 
@@ -36,13 +38,21 @@ class Emulator:
         self._radio = PLAYED[context.node.radio](self, context.node, context.rng)
         self._attempt: Attempt | None = None
         self._decided: Facts | None = None
+        self._decided_ms = 0.0
         self._booting_since_ms: float | None = None
         self._down = GoesDown("PWRON")
         self._was_interrupted = self._is_over = self._has_started = False
-        self.wake_ups = self.state_writes = 0
+        self._browns_out = self._is_recovering = self._interrupts_again = False
+        self._is_last_rest = self._is_resting = False
+        self.read_own_sensor = False
+        self.sensor_s = 0.0
+        """Real time, in the user's own sensor file."""
 
-    def play(self, link: Link, progress: Callable[[int], None]) -> bool:
-        """Serve the board until the run ends; False if the node could not go on."""
+    def play(self, link: Link, goes_on: Callable[[int], bool]) -> bool:
+        """Serve the board until the run ends; False if the node could not go on.
+
+        `goes_on` is told the slots played, and may end the run at the node's next rest.
+        """
         idle_calls = 0
         try:
             while not self._is_over:
@@ -54,7 +64,7 @@ class Emulator:
                 if self._attempt and self.env.slot_at(self.now_ms) > self._attempt.slot + 3:
                     raise Misbehaviour("the node's attempt does not end")
                 if not idle_calls:
-                    progress(self.slots_played)
+                    self._is_last_rest = not goes_on(self.slots_played)
         except Misbehaviour as problem:
             said = "".join(f"\n    {line}" for line in link.console)
             self.judge.fail(f"{problem}; it printed:{said}" if said else str(problem))
@@ -78,42 +88,61 @@ class Emulator:
         try:
             value = handler(*arguments)
         except DeviceError as error:
-            outcome, value = "error", str(error)
+            outcome, value = "error", error.args[0]
         except Interrupt:
-            outcome, self._was_interrupted = "interrupt", True
+            # Tools send Ctrl-C twice, so another comes while the node writes down its time.
+            self._interrupts_again = self._context.format >= 3 and not self._was_interrupted
+            outcome, self._was_interrupted, self._is_resting = "interrupt", True, False
         except GoesDown as down:
             outcome = "reset"
             self._go_down(down)
         if fed is not None:
             env, slot = self.env, self.slots_played
             sensed = env.harvested[slot], env.channel[slot], env.query[slot]
-            link.reply(outcome, value, (*self._chip.readings(), *sensed))
+            has_input = int(self._radio.has_output)
+            link.reply(outcome, value, (*self._chip.readings(), *sensed, has_input))
 
     def _go_down(self, down: GoesDown) -> None:
         if self._is_over:
             return
         chip, judge, self._down = self._chip, self.judge, down
         self._end_attempt(was_cut_short=True)
-        if down.cause != "DEEPSLEEP":
-            judge.goes_down(chip.now_ms)
         chip.restart()
-        self._pass_time(chip.now_ms + down.outage_ms + _REBOOT_MS, "awake")
+        if down.cause != "DEEPSLEEP":
+            self._is_recovering = True
+        if down.outage_ms:
+            judge.setbacks.add(silent_ms=down.outage_ms)
+            self._pass_time(chip.now_ms + down.outage_ms, "off")
+        self._pass_time(chip.now_ms + _REBOOT_MS, "awake")
         if down.cause != "DEEPSLEEP":
             self._radio.board_restarts(lost_power=bool(down.outage_ms))
-        is_cleared = bool(down.outage_ms) or (chip.traits.reset_clears_rtc and not down.is_soft)
-        judge.clock.restarts(loses_a_moment=is_cleared)
+        traits = chip.traits
+        is_cleared = bool(down.outage_ms) or (traits.reset_clears_rtc and not down.is_soft)
+        is_cleared |= down.is_by_pin and traits.reset_pin_clears_rtc
+        judge.clock.restarts(down.cause == "DEEPSLEEP", is_cleared or traits.rtc_stops_in_sleep)
         if is_cleared:
             chip.clear_rtc()
             if not down.is_planned:
-                ds3231 = self.injector.ds3231
-                judge.loses_time(obviously=not (ds3231 and ds3231.seems_sound))
+                ds3231 = self.injector.reach_ds3231()
+                judge.time_is_cleared(bool(ds3231 and ds3231.seems_sound))
 
     def _pass_time(self, until_ms: float, mode: str, is_fed: bool = False) -> None:
         span_ms = max(until_ms - self.now_ms, 0)
-        self.judge.clock.sleeps(span_ms)
-        if self._has_started:  # A node's first boot is no part of its day.
-            self._meter.add(span_ms, mode, bool(self._attempt), self._radio.is_switched_on)
-        self._chip.run_until(max(until_ms, self.now_ms), mode, is_fed)
+        self.judge.passes(span_ms, mode, self._is_resting)
+        if self._has_started and mode != "off":  # A node's first boot is no part of its day.
+            attempt, task = self._attempt, "recovering" if self._is_recovering else "resting"
+            if attempt:
+                task = (
+                    "sending" if attempt.report.sends and not self._is_recovering else "recovering"
+                )
+            self._meter.add(span_ms, mode, task, self._radio.is_switched_on)
+        self._chip.run_until(self.now_ms + span_ms, "awake" if mode == "off" else mode, is_fed)
+
+    def _stands_still(self, span_ms: float) -> None:
+        """A fault keeps the board awake, and the node from its work."""
+        self._is_recovering, self._is_resting = True, False
+        self.judge.setbacks.add(silent_ms=span_ms)
+        self._pass_time(self.now_ms + span_ms, "awake", is_fed=True)
 
     # What the radios see.
 
@@ -122,38 +151,46 @@ class Emulator:
         return self._chip.now_ms
 
     def has_link(self) -> bool:
-        return self.env.loss[self.slots_played] < 1
+        return self.env.loss[self.slots_played] < 1 and not self.injector.lasts(Fault.DEAD_ANTENNA)
 
-    def tell_time_ms(self) -> float:
+    def tell_time_ms(self, is_usable: bool) -> float:
         attempt = self.use_radio()
-        if not attempt.heard_time:
-            attempt.heard_time, attempt.false_time_ms = True, self.injector.false_time_ms()
+        attempt.false_time_ms = attempt.false_time_ms or self.injector.false_time_ms()
+        attempt.heard_time |= is_usable
         return self.now_ms + attempt.false_time_ms
 
     def use_radio(self) -> Attempt:
         if self._attempt is None:
-            raise Misbehaviour("the node used its radio without having decided to send")
+            raise Misbehaviour("the node used its radio without having decided to")
         if not self._attempt.used_radio:
             self._attempt.used_radio = True
             if self._attempt.report.sends:
-                self.judge.ground.uses_radio(self._attempt, self.judge.clock.is_exact)
+                self.judge.ground.uses_radio(self._attempt)
         return self._attempt
 
     def transmit(self, payload: bytes | None, span_ms: float) -> bool:
         attempt, at_ms = self.use_radio(), self.now_ms + span_ms
         attempt.sessions += 1
-        self._meter.sending_s["session"] += span_ms / 1000
-        if payload and self.env.gets_through[self.slots_played]:
+        self._browns_out = self.injector.lasts(Fault.BROWN_OUT)
+        if self._browns_out:
+            return False
+        self._meter.add(span_ms, "session", "recovering" if self._is_recovering else "sending")
+        if payload and self.env.gets_through[self.slots_played] and self.has_link():
             if message := self.judge.ground.receive(payload, attempt, at_ms):
                 self.judge.readings.received(message, len(payload), at_ms)
             attempt.acknowledged = not self.injector.strikes(Fault.LOST_ACK)
         return attempt.acknowledged
 
     def wait_until(self, unix_ms: float) -> None:
+        if self._browns_out:
+            self._browns_out = False
+            self._radio.board_browns_out()
+            self.judge.totals.add(Total.RESETS)
+            raise GoesDown("PWRON")
         self._pass_time(math.ceil(unix_ms), "awake")
         if self.injector.resets_while_sending and self._attempt and self._attempt.sessions:
             self.injector.resets_while_sending = False
-            raise GoesDown(self._chip.traits.pin_reset_cause)
+            raise GoesDown(self._chip.traits.pin_reset_cause, is_by_pin=True)
 
     def complain(self, problem: str) -> None:
         """Note a rule that the node broke, unless a fault turns out to excuse it."""
@@ -164,13 +201,16 @@ class Emulator:
 
     # The board's calls.
 
-    def _on_boot(self) -> tuple[str, int, str, str, bool, bool, bool]:
-        traits, down = self._chip.traits, self._down
-        self._chip.restart()
+    def _on_boot(self) -> tuple[str, int, str, str, tuple[bool, ...]]:
+        chip, down, run, hears_time = self._chip, self._down, self.env.run, self._context.hears_time
+        chip.restart()
         self._booting_since_ms, self._was_interrupted, self._decided = self.now_ms, False, None
-        self.judge.boots(down.cause, down.is_planned, self.injector.flash.damaged_state_files)
-        parts = self._context.hears_time, self._context.hears_time, self.env.run.has_energy_file
-        return traits.platform, traits.epoch_s, down.cause, self._chip.rtc_memory.hex(), *parts
+        self._is_resting = self._interrupts_again = False
+        is_stale = self.injector.state_is_unsaved and not chip.rtc_memory
+        damaged_files = self.injector.flash.damaged_state_files
+        self.judge.boots(Boot(down.cause, down.is_planned, damaged_files, is_stale))
+        parts = hears_time, hears_time and run.radio_listens, run.has_energy_file, not run.drill
+        return chip.traits.platform, chip.traits.epoch_s, down.cause, chip.rtc_memory.hex(), parts
 
     def _on_stopped(self) -> None:
         raise Misbehaviour("the node stopped")
@@ -185,14 +225,13 @@ class Emulator:
         if self._chip.is_watched:
             raise Misbehaviour("the node left its watchdog running, to reset the board mid-upload")
         self._end_attempt(was_cut_short=True)
-        self.judge.clock.restarts(loses_a_moment=self._chip.traits.rtc_stops_in_sleep)
-        if self._context.bundle.manifest.format < 3:
+        if self._context.format < 3:
             # That firmware waits for a tool, which ends its visit with a soft reset.
             cause = self._down.cause if self._chip.traits.soft_reset_keeps_cause else "SOFT"
             raise GoesDown(cause, is_planned=True, is_soft=True)
         if self._chip.timer_due_ms > self.now_ms + _LONGEST_AT_REPL_MS:
             raise Misbehaviour("the node stays at the REPL for over five minutes after a Ctrl-C")
-        self._pass_time(self._chip.timer_due_ms, "awake")
+        self._stands_still(self._chip.timer_due_ms - self.now_ms)
 
     def _on_start_timer(self, number: int, period_ms: int) -> None:
         self._chip.start_timer(number, period_ms)
@@ -232,13 +271,16 @@ class Emulator:
         return None if content is None else content.hex()
 
     def _on_write_file(self, name: str, content_hex: str, appends: bool) -> int:
-        self.state_writes += is_state(name)
-        self.judge.habits.writes("backlog" if appends else "state")
+        if self._interrupts_again and self._chip.hears_ctrl_c:
+            raise Interrupt
+        self.judge.totals.add(Total.STATE_WRITES if is_state(name) else Total.BACKLOG_WRITES)
         try:
             self.injector.write_file(name, bytes.fromhex(content_hex), appends)
-        except GoesDown:
+        except (GoesDown, DeviceError):
             if appends:
-                self.judge.readings.write_torn()
+                self.judge.readings.write_fails()
+            elif self._attempt and not self._attempt.used_radio:
+                self._attempt.is_disturbed = True  # It may give up what it cannot record.
             raise
         return len(self.injector.flash.files[name])
 
@@ -252,17 +294,21 @@ class Emulator:
         if attempt:
             attempt.asked_sensor = True
         if self.injector.strikes(Fault.SENSOR_HANG):
-            judge.habits.sensor_hangs()
-            self._pass_time(self.now_ms + self._chip.until_watchdog_bites_ms, "awake", is_fed=True)
+            judge.upkeep.sensor_hangs()
+            self._stands_still(self._chip.until_watchdog_bites_ms)
             raise GoesDown("WDT")
-        judge.habits.sensor_answers()
         sampled_ms = self.now_ms
+        self.read_own_sensor |= own_hex is not None
+        self.sensor_s += span_ms / 1000
+        self._decided_ms += span_ms
         self._pass_time(sampled_ms + span_ms, "awake")
+        if attempt:
+            attempt.sensor_ms = span_ms
         if problem:
             raise Misbehaviour(f"your sensor file failed with {problem}")
         if self.injector.strikes(Fault.SENSOR_ERROR):
             judge.counters.happens("sensor_errors")
-            judge.habits.allow("state")
+            judge.totals.allow(Total.STATE_WRITES)
             raise DeviceError("no sensor")
         size_bytes = node.reading_bytes if node.sample_every else _READING_BYTES
         reading = (
@@ -276,26 +322,45 @@ class Emulator:
         return reading.hex()
 
     def _on_decided(self, facts: list[int]) -> None:
-        self._decided = report = Facts(*facts[:15])  # type: ignore[arg-type]
-        self.wake_ups += 1
-        is_planned = self.judge.decided(report)
+        self._decided = report = _facts(facts)
+        self._is_resting, self._decided_ms = False, self.now_ms
+        self.injector.reach_ds3231()
+        by_table = self.judge.decided(report)
         if report.sends or report.listens:
-            self._attempt = Attempt(self.slots_played, report, is_planned)
-            self._meter.attempts += report.sends
-            self._radio.begin(self._attempt, self.injector.radio_trouble())
+            self._attempt = Attempt(
+                self.slots_played, self.now_ms, report, by_table and report.sends
+            )
+            self._attempt.had_link = self.has_link()
+            trouble = self.injector.radio_trouble(report.sends)
+            self._radio.begin(self._attempt, trouble)
+            self._is_recovering = bool(trouble.hang or trouble.delay_ms or trouble.is_noisy)
+            self._meter.attempts[self._is_recovering] += report.sends
 
     def _on_rests(self, facts: list[int]) -> None:
         self._end_attempt(was_cut_short=False)
         self._require_boot_window()
-        self._booting_since_ms, self._decided, self._has_started = None, None, True
-        ds3231 = self.injector.ds3231
-        report = Facts(*facts[:15])  # type: ignore[arg-type]
-        self.judge.rests(report, self._chip.is_watched, bool(ds3231 and ds3231.is_right))
+        self._booting_since_ms, self._decided = None, None
+        self._has_started = self._is_resting = True
+        chip, ds3231, report = self._chip, self.injector.reach_ds3231(), _facts(facts)
+        self._is_recovering = bool(report.time_lost) or not self.judge.upkeep.has_light_sleep
+        has_memory = chip.traits.has_rtc_memory and self._context.format >= 3
+        can_keep_state = has_memory or not self.injector.state_is_unsaved
+        self.judge.rests(report, chip.is_watched, bool(ds3231 and ds3231.is_right), can_keep_state)
 
     def _on_sleep(self, span_ms: int, mode: str) -> tuple[int, float, float] | None:
         """Returns a lease: how many more such naps, and what each adds to ticks and RTC."""
         chip, traits = self._chip, self._chip.traits
-        self._check_sleep(mode, span_ms)
+        self._check_sleep(mode)
+        if self._is_last_rest and self._is_resting and self.judge.ground.arrivals:
+            self._end()
+        if mode == "light" and self.injector.lasts(Fault.BROKEN_LIGHT_SLEEP):
+            self.judge.upkeep.has_light_sleep = False
+            self.judge.totals.add(Total.RESETS)
+            self.judge.totals.check()
+            self._stands_still(BROKEN_SLEEP_MS)
+            if self.now_ms >= self.env.end_ms:
+                self._end()
+            raise GoesDown("WDT")
         is_deep = mode == "deep"
         upsets_uart = mode != "awake" and traits.sleep_upsets_uart
         self._radio.board_sleeps(upsets_uart, is_deep and traits.deep_sleep_releases_pins)
@@ -313,9 +378,8 @@ class Emulator:
             self.injector.strike_sleeper(fault)
         self._pass_time(wake_ms, mode)
         if self.now_ms >= self.env.end_ms:
-            self.judge.goes_down(self.env.end_ms)
-            self._is_over = True
-        if self._is_over or is_deep:
+            self._end()
+        if is_deep:
             raise GoesDown("DEEPSLEEP")
         naps = int((min(due_ms, self.env.end_ms) - self.now_ms) / (_LEASE_MARGIN * span_ms or 1))
         ticks_ms, rtc_ms = chip.counts_ms(span_ms, mode)
@@ -326,29 +390,35 @@ class Emulator:
 
     # Checks.
 
-    def _check_sleep(self, mode: str, span_ms: int) -> None:
-        if self.injector.ds3231 and mode == "awake" and span_ms < 1000:
-            return  # It waits for a whole second, to set that clock.
-        if self._booting_since_ms is None and self._attempt is None:
-            self.judge.habits.sleeps(mode)
-        elif self._booting_since_ms is not None:
+    def _end(self) -> None:
+        self.judge.ends()
+        self._is_over = True
+        raise GoesDown("DEEPSLEEP")
+
+    def _check_sleep(self, mode: str) -> None:
+        if self._booting_since_ms is not None:
             if mode != "awake":
                 self._require_boot_window()
             if self.now_ms - self._booting_since_ms > _LONGEST_BOOT_MS:
                 raise Misbehaviour("the node did not get going again after its boot")
-            if self._radio.is_switched_on and not self._context.is_format_1:
+            if self._radio.is_switched_on and self._context.format > 1:
                 self.judge.complain("left the modem on while it booted")
+        is_idle = self._decided and not (self._attempt or self._was_interrupted)
+        if is_idle and self.now_ms - self._decided_ms > _LONGEST_BOOT_MS:
+            raise Misbehaviour("the node sleeps without having said until when")
         if mode == "deep" and self._chip.traits.reset_clears_rtc:
             raise Misbehaviour("the node slept deeply, which costs this chip the time")
 
     def _ds3231(self) -> EmulatedDS3231:
-        if self.injector.ds3231 is None:
+        if (ds3231 := self.injector.reach_ds3231()) is None:
             raise Misbehaviour("the node used I2C, though it has no node.rtc")
-        return self.injector.ds3231
+        return ds3231
 
     def _end_attempt(self, was_cut_short: bool) -> None:
         attempt, self._attempt = self._attempt, None
         if attempt:
+            slots = self.env.loss[attempt.slot : self.slots_played + 1]
+            attempt.had_link &= max(slots) < 1 and self.has_link()
             attempt.was_cut_short = was_cut_short
             attempt.is_disturbed |= was_cut_short
             self._radio.end(attempt)
@@ -359,3 +429,8 @@ class Emulator:
         window_ms = _SHORTEST_WAKE_WINDOW_MS if woke else _SHORTEST_BOOT_WINDOW_MS
         if since_ms is not None and self.now_ms - since_ms < window_ms:
             raise Misbehaviour("the node left no time after its boot for mpremote to get in")
+
+
+def _facts(values: list[Any]) -> Facts:
+    """Later firmware may report more."""
+    return Facts(*values[: len(Facts._fields)])

@@ -13,7 +13,6 @@ from qaoi_offline.base.files import refuse_foreign, write_atomically
 from qaoi_offline.base.timeline import iso_utc
 
 _HEADER = "run,slot,time,loss,query,age,tokens,sent,delivered,fallback,faults"
-_MODEM_NAME = "RockBLOCK 0"
 
 
 def check_trace_path(path: Path) -> None:
@@ -37,9 +36,11 @@ def write_trace(path: Path, emulators: Sequence[Emulator]) -> None:
     write_atomically(path, text.getvalue())
 
 
-def write_log(path: Path, emulator: Emulator) -> None:
+def write_log(path: Path, emulators: Sequence[Emulator]) -> None:
+    """Each run starts afresh, often on the same dates, so it has a modem of its own."""
     deliveries = (
-        Delivery(datetime.fromtimestamp(at_ms // 1000, UTC), _MODEM_NAME, None, payload)
+        Delivery(datetime.fromtimestamp(at_ms // 1000, UTC), f"RockBLOCK {run}", None, payload)
+        for run, emulator in enumerate(emulators)
         for at_ms, payload, _ in emulator.judge.ground.arrivals
     )
     write_export(path, deliveries)

@@ -1,6 +1,8 @@
 """A whole test: the board, the runs that are played to it, and the verdict."""
 
+import math
 import shlex
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import accumulate
@@ -12,7 +14,6 @@ import numpy as np
 from qaoi_codegen.bundle import Bundle
 from qaoi_field.rock7 import check_export_path
 from qaoi_flash import connect, flash
-from qaoi_flash.connection import Connection
 from qaoi_hil.board import VirtualBoard
 from qaoi_hil.context import Context
 from qaoi_hil.emulator import Emulator
@@ -26,7 +27,7 @@ from qaoi_hil.records import check_trace_path, write_log, write_trace
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_running
 from qaoi_hil.world.draws import Environment
-from qaoi_hil.world.lengths import room_slots, stretches
+from qaoi_hil.world.lengths import SERIAL, VIRTUAL, Pace, calls_a_slot, room_slots, stretches
 from qaoi_hil.world.run import Run
 from qaoi_hil.world.truth import under_truth
 from qaoi_offline.base.errors import CheckFailed, InputError
@@ -35,6 +36,9 @@ from qaoi_offline.base.files import InputFile
 Progress = Callable[[int, int], None]
 
 _LONGEST_SENSOR_BYTES = 32_000
+_CALLS_A_RUN, _CALLS_TO_TIME = 30, 150
+# A fault makes a node call more often than its plan would.
+_DRILL_FACTOR = 1.3
 _PRINT_PLAN_ID = """
 try:
     __import__("qaoi_boot").activate()
@@ -66,11 +70,13 @@ def run(
     network_time: bool = True,
     sensor: str | Path | None = None,
     log: str | Path | None = None,
+    expect: Callable[[float], None] | None = None,
 ) -> Verdict:
     """Test the node that is flashed on the board at `port`, or on a new virtual board.
 
     The arguments are the options of `qaoi hil`; `drift` and `wander` are fractions.
-    `progress(done, total)` counts slots.
+    `progress(done, total)` counts slots, and `expect(seconds)` is told early on how long the test
+    will take.
     """
     names = parse_faults(faults)
     _check_options(chip, seed, drift, wander)
@@ -86,7 +92,8 @@ def run(
     if context.has_modem and not network_time:
         raise InputError("--no-network-time: this bundle's modem always hears it; leave that out")
 
-    spans = stretches(context, slots)
+    pace = VIRTUAL if port is None else SERIAL
+    spans = stretches(context, slots, pace)
     *before, total = accumulate((length for _, length in spans), initial=0)
     chosen = faults_for(context, names)
     schedule = Schedule(chosen, total, context.rng)
@@ -96,18 +103,25 @@ def run(
         for span, slots_before, number in zip(spans, before, numbers, strict=True)
     ]
     if drills or (drills is None and slots is None):
-        runs += drills_for(context, runs[0], room_slots(context, runs[0].first_slot))
+        runs += drills_for(
+            context, runs[0], room_slots(context, runs[0].first_slot), pace.sends_a_drill
+        )
 
     meter = Meter()
-    with (
-        _board_running(bundle, port, wait_s) as board,
-        proxy_running(board, bundle.manifest.format, sensor_source) as link,
-    ):
-        emulators = _play(context, runs, link, meter, progress)
+    with _linked(bundle, port, wait_s, sensor_source) as link:
+        emulators = _play(
+            context,
+            runs,
+            link,
+            meter,
+            pace if slots is None and not drills else None,
+            progress,
+            expect,
+        )
     if trace is not None:
         write_trace(Path(trace), [emulator for emulator in emulators if not emulator.env.run.drill])
     if log is not None:
-        write_log(Path(log), emulators[0])
+        write_log(Path(log), [each for each in emulators if not each.env.run.drill])
 
     replay = ["qaoi", "hil", str(bundle.folder)]
     for option, value in (
@@ -149,31 +163,59 @@ def _read_sensor(path: Path) -> str:
 
 
 def _play(
-    context: Context, runs: list[Run], link: Link, meter: Meter, progress: Progress | None
+    context: Context,
+    runs: list[Run],
+    link: Link,
+    meter: Meter,
+    pace: Pace | None,
+    progress: Progress | None,
+    expect: Callable[[float], None] | None,
 ) -> list[Emulator]:
-    """Until the node cannot go on. Drills would add nothing to a test that has failed."""
+    """Until the node cannot go on. With a `pace`, drills are left out or runs cut to keep it."""
+    rate = calls_a_slot(context)
+    calls = [
+        _CALLS_A_RUN + each.slots * rate * (_DRILL_FACTOR if each.drill else 1) for each in runs
+    ]
+    most_calls = pace.most_s / pace.call_s if pace else math.inf
     emulators: list[Emulator] = []
-    done, total = 0, sum(each.slots for each in runs)
+    done, total, began_s, left_out = 0, sum(each.slots for each in runs), time.monotonic(), []
 
-    def report(slots: int) -> None:
+    def spent() -> float:
+        sensor_s = sum(each.sensor_s for each in emulators)
+        return link.calls + (sensor_s / pace.call_s if pace else 0)
+
+    def goes_on(slots: int) -> bool:
+        nonlocal expect
         if progress:
             progress(done + slots, total)
+        if expect and link.calls >= _CALLS_TO_TIME:
+            seconds = (time.monotonic() - began_s) / spent() * min(sum(calls), most_calls)
+            expect(seconds)
+            expect = None
+        return not pace or spent() < last_call
 
-    for each in runs:
+    for each, expected_calls in zip(runs, calls, strict=True):
         if each.drill and context.failures:
+            context.not_judged["the remaining drills"] = "the test had failed already"
             break
-        env = Environment.draw(
-            context.policy, each, np.random.default_rng(context.rng.getrandbits(128))
-        )
-        emulators.append(Emulator(context, env, Meter() if each.drill else meter))
-        if not emulators[-1].play(link, report):
-            break
+        if each.drill and spent() + expected_calls > most_calls:
+            left_out.append(each.drill)
+        else:
+            last_call = min(spent() + 2 * expected_calls, most_calls)
+            rng = np.random.default_rng(context.rng.getrandbits(128))
+            env = Environment.draw(context.policy, each, rng)
+            emulators.append(Emulator(context, env, Meter() if each.drill else meter))
+            if not emulators[-1].play(link, goes_on):
+                context.not_judged["the rest of the test"] = "the node could not go on"
+                break
         done += each.slots
+    if left_out:
+        context.not_judged[f"the drills {', '.join(left_out)}"] = "they take too long; add --drills"
     return emulators
 
 
 @contextmanager
-def _board_running(bundle: Bundle, port: str | None, wait_s: float) -> Iterator[Connection]:
+def _linked(bundle: Bundle, port: str | None, wait_s: float, sensor_source: str) -> Iterator[Link]:
     with ExitStack() as stack:
         if port is None:
             port = stack.enter_context(VirtualBoard()).port
@@ -186,4 +228,4 @@ def _board_running(bundle: Bundle, port: str | None, wait_s: float) -> Iterator[
             raise CheckFailed(
                 f"{port}: the board holds {found}, not {bundle.plan_id}; run `{mend}`"
             )
-        yield board
+        yield stack.enter_context(proxy_running(board, bundle.manifest.format, sensor_source))

@@ -38,6 +38,18 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class Bounded:
+    count: float
+    bound: float
+
+
+@dataclass(frozen=True)
+class NotJudged:
+    what: str
+    why: str
+
+
+@dataclass(frozen=True)
 class Verdict:
     """Ages are in slots. docs/reference/hil.md explains each field."""
 
@@ -73,6 +85,9 @@ class Verdict:
     fallback_qaoi: float | None = None
     power: Power | None = None
     readings: Readings | None = None
+    totals: dict[str, Bounded] = field(default_factory=dict)
+    qaoi_bound: float | None = None
+    not_judged: tuple[NotJudged, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         value = {name: value for name, value in vars(self).items() if name != "messages"}
@@ -83,6 +98,8 @@ class Verdict:
             "drills": list(self.drills),
             "power": self.power and asdict(self.power),
             "readings": self.readings and asdict(self.readings),
+            "totals": {name: asdict(each) for name, each in self.totals.items()},
+            "not_judged": list(map(asdict, self.not_judged)),
         }
 
     def explain(self) -> str:

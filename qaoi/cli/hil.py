@@ -25,6 +25,14 @@ if TYPE_CHECKING:
     from qaoi_hil import Verdict
 
 
+_TOTALS = {
+    "wake_ups": "wake-ups",
+    "state_writes": "writes of the state",
+    "listens": "listens for the time",
+    "sends_off_plan": "sends off the plan",
+}
+
+
 def _fraction(context: click.Context, option: click.Parameter, text: str) -> float:
     for unit, size in (("%", 1e-2), ("ppm", 1e-6)):
         if text.strip().lower().endswith(unit):
@@ -39,10 +47,15 @@ def _fraction(context: click.Context, option: click.Parameter, text: str) -> flo
 @click.option(
     "--wait", "wait_s", default=0, metavar="SECONDS", help="Keep trying for a board that is asleep."
 )
-@click.option("--slots", type=int, help="Slots to play.  [default: about a minute's worth]")
+@click.option(
+    "--slots", type=int, help="Slots to play.  [default: a minute's worth; five with --port]"
+)
 @click.option("--seed", type=int, default=0, show_default=True, help="Fixes all that is random.")
 @click.option(
-    "--faults", multiple=True, metavar="A,B", help=f"'all', or any of: {', '.join(Fault)}."
+    "--faults",
+    multiple=True,
+    metavar="A,B",
+    help=f"'all' (up to rtc-failure), or any of: {', '.join(Fault)}.",
 )
 @click.option(
     "--chip",
@@ -52,7 +65,10 @@ def _fraction(context: click.Context, option: click.Parameter, text: str) -> flo
     help="Whose clocks, sleep and watchdog to play.",
 )
 @click.option(
-    "--drift", default="0%", callback=_fraction, help="Run the sleep clock this fast, or slow: -1%."
+    "--drift",
+    default="0%",
+    callback=_fraction,
+    help="Run the sleep clock this fast, or slow: -1%. Up to 10%.",
 )
 @click.option("--wander", default="0%", callback=_fraction, help="Swing that by day and night.")
 @click.option(
@@ -79,15 +95,23 @@ def command(folder: Path, as_json: bool, **options: Any) -> None:
     from qaoi_hil import run
 
     with progress_bar("Playing slots") as progress:
-        verdict = run(folder, progress=progress, **options)
+        verdict = run(folder, progress=progress, expect=_expect, **options)
     if as_json:
         print_json(verdict.to_json())
     else:
         click.echo(f"{'PASSED' if verdict.passed else 'FAILED'}: plan {verdict.plan_id}")
         print_table(None, [*_counts(verdict), *_ages(verdict), *_outlook(verdict)], text_columns=2)
+        click.echo("Not judged:")
+        for each in verdict.not_judged:
+            click.echo(f"- {each.what}: {each.why}")
     if not verdict.passed:
         click.echo(verdict.explain(), err=as_json)
         sys.exit(EXIT_FAILED)
+
+
+def _expect(seconds: float) -> None:
+    rounded_s = max(round(seconds / 5) * 5, 5) if seconds < 90 else round(seconds / 60) * 60
+    click.echo(f"This test will take about {format_seconds(rounded_s)}.", err=True)
 
 
 def _counts(verdict: "Verdict") -> list[tuple[str, str]]:
@@ -101,6 +125,9 @@ def _counts(verdict: "Verdict") -> list[tuple[str, str]]:
         ("messages", sends),
         ("tokens overspent", f"{verdict.overspent:,}"),
     ]
+    for name, label in _TOTALS.items():
+        if (total := verdict.totals[name]).count:
+            rows.append((label, f"{total.count:,.0f}; the bound is {total.bound:,.0f}"))
     if verdict.faults:
         rows.append(("faults", ", ".join(f"{n} {name}" for name, n in verdict.faults.items())))
     if verdict.drills:
@@ -148,6 +175,8 @@ def _ages(verdict: "Verdict") -> list[tuple[str, str]]:
             ("the same test without faults", age(verdict.qaoi_without_faults)),
             ("cost of the faults", f"{verdict.qaoi - verdict.qaoi_without_faults:+.2f} slots"),
         ]
+        if verdict.qaoi_bound is not None:
+            rows.append(("bound under these faults and drift", age(verdict.qaoi_bound)))
     elif verdict.qaoi_interval:
         low, high = verdict.qaoi_interval
         rows.append((f"{verdict.confidence:.1%} interval", f"{low:.2f} to {high:.2f} slots"))

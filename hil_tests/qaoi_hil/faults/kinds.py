@@ -30,10 +30,36 @@ class Fault(StrEnum):
     SLOW_MODEM = "slow-modem"
     MODEM_BUSY = "modem-busy"
     RTC_FAILURE = "rtc-failure"
+    # "all" leaves out those from here on, which only format 3 withstands.
+    STRAY_BYTES = "stray-bytes"
+    SLEEP_JUMP = "sleep-jump"
+    # These last, where the others strike and are over.
+    DEAD_ANTENNA = "dead-antenna"
+    BROWN_OUT = "brown-out"
+    FULL_DISK = "full-disk"
+    DEAD_FLASH = "dead-flash"
+    BLANK_RTC = "blank-rtc"
+    FROZEN_RTC = "frozen-rtc"
+    BROKEN_LIGHT_SLEEP = "broken-light-sleep"
+    NO_EARLY_TIME = "no-early-time"
+    ODD_MODEM_STATUS = "odd-modem-status"
 
 
-_OF_FORMAT_1 = list(Fault)[: list(Fault).index(Fault.SENSOR_HANG)]
-_OF_A_MODEM = Fault.MODEM_RESTART, Fault.SLOW_MODEM, Fault.MODEM_BUSY
+_NAMES = list(Fault)
+LASTING = _NAMES[_NAMES.index(Fault.DEAD_ANTENNA) :]
+_IN_ALL = _NAMES[: _NAMES.index(Fault.STRAY_BYTES)]
+_WITHSTOOD = {
+    1: _NAMES[: _NAMES.index(Fault.SENSOR_HANG)],
+    2: [*_IN_ALL, Fault.DEAD_ANTENNA, Fault.BLANK_RTC],
+}
+_OF_A_MODEM = (
+    Fault.MODEM_RESTART,
+    Fault.SLOW_MODEM,
+    Fault.MODEM_BUSY,
+    Fault.NO_EARLY_TIME,
+    Fault.ODD_MODEM_STATUS,
+)
+_OF_A_DS3231 = Fault.RTC_FAILURE, Fault.BLANK_RTC, Fault.FROZEN_RTC
 
 
 def parse_faults(names: str | Iterable[str]) -> set[str]:
@@ -54,13 +80,21 @@ def parse_faults(names: str | Iterable[str]) -> set[str]:
 
 
 def faults_for(context: "Context", names: set[str]) -> list[Fault]:
-    """Those that are named, where "all" is every fault that this node can meet."""
+    """Those that are named, where "all" is every brief fault that this node should withstand."""
     for fault in Fault:
         if fault in names and (lack := _lack(context, fault)):
             raise InputError(f"--faults {fault}: this fault needs {lack}; leave it out")
-    possible = _OF_FORMAT_1 if context.is_format_1 else list(Fault)
-    in_all = [fault for fault in possible if "all" in names and not _lack(context, fault)]
+    in_all = set(withstood(context)).intersection(_IN_ALL if "all" in names else ())
     return [fault for fault in Fault if fault in names or fault in in_all]
+
+
+def possible(context: "Context") -> list[Fault]:
+    return [fault for fault in Fault if not _lack(context, fault)]
+
+
+def withstood(context: "Context") -> list[Fault]:
+    """Those that this node can meet, and that its firmware promises to get over."""
+    return [each for each in possible(context) if each in _WITHSTOOD.get(context.format, _NAMES)]
 
 
 def _lack(context: "Context", fault: Fault) -> str | None:
@@ -70,4 +104,10 @@ def _lack(context: "Context", fault: Fault) -> str | None:
         return "a radio that hears the time"
     if fault in _OF_A_MODEM and not context.has_modem:
         return 'a modem, such as node.radio = "rockblock"'
-    return "node.rtc" if fault is Fault.RTC_FAILURE and not context.node.rtc else None
+    node, traits = context.node, context.traits
+    sleeps_deeply = node.sleep == "deep" and traits.can_sleep_deeply(node.watchdog)
+    if fault is Fault.SLEEP_JUMP and not sleeps_deeply:
+        return 'node.sleep = "deep", on a chip that can'
+    if fault is Fault.BROKEN_LIGHT_SLEEP and (node.sleep == "awake" or traits.platform != "esp32"):
+        return "an ESP32 that sleeps"
+    return "node.rtc" if fault in _OF_A_DS3231 and not context.node.rtc else None

@@ -16,11 +16,11 @@ _DAY_MS = 86_400_000
 _TURN_A_MS = 2 * math.pi / _DAY_MS
 _REFINEMENTS = 6
 _ROUNDING_MS = 0.01
-MOST_DRIFT, MOST_WANDER = 0.03, 0.01
+MOST_DRIFT, MOST_WANDER = 0.1, 0.01
 
 
 class DeviceError(Exception):
-    """Reaches the node as an OSError."""
+    """Reaches the node as an OSError with the same argument."""
 
 
 class Misbehaviour(Exception):
@@ -36,6 +36,8 @@ class Traits:
     longest_watchdog_ms: float
     timers: tuple[int, ...] = (-1,)
     reset_clears_rtc: bool = False
+    reset_pin_clears_rtc: bool = False
+    has_rtc_memory: bool = False
     rtc_stops_in_sleep: bool = False
     ticks_stop_in_sleep: bool = False
     watchdog_stops_in_deep_sleep: bool = False
@@ -43,6 +45,8 @@ class Traits:
     deep_sleep_releases_pins: bool = False
     sleep_upsets_uart: bool = False
     pin_reset_cause: str = "HARD"
+    upset_cause: str = "HARD"
+    """After a glitch that restarts the processor alone."""
     own_reset_cause: str = "HARD"
     soft_reset_keeps_cause: bool = False
 
@@ -59,6 +63,10 @@ CHIPS = {
         longest_sleep_ms=2**31 - 1,
         longest_watchdog_ms=math.inf,
         timers=(0, 1),
+        # Its reset pin, EN, switches the whole chip off.
+        reset_pin_clears_rtc=True,
+        pin_reset_cause="PWRON",
+        has_rtc_memory=True,
         watchdog_stops_in_deep_sleep=True,
         watchdog_takes_new_timeout=True,
         deep_sleep_releases_pins=True,
@@ -73,6 +81,7 @@ CHIPS = {
         rtc_stops_in_sleep=True,  # From MicroPython 1.24: its issue 16519.
         sleep_upsets_uart=True,
         pin_reset_cause="PWRON",
+        upset_cause="PWRON",
         own_reset_cause="WDT",
         soft_reset_keeps_cause=True,
     ),
@@ -160,14 +169,17 @@ class Chip:
         span_ms = until_ms - self.now_ms
         if mode == "awake":
             return span_ms
-        before, after = (
-            math.cos(at_ms % _DAY_MS * _TURN_A_MS) for at_ms in (self.now_ms, until_ms)
-        )
+        if not self.wander:
+            return span_ms * (1 + self.drift)
+        before = math.cos(self.now_ms % _DAY_MS * _TURN_A_MS)
+        after = math.cos(until_ms % _DAY_MS * _TURN_A_MS)
         return span_ms * (1 + self.drift) + self.wander * (before - after) / _TURN_A_MS
 
     def end_of_sleep_ms(self, span_ms: float, mode: str) -> float:
-        end_ms = self.now_ms + span_ms
-        for _ in range(_REFINEMENTS if self.drift or self.wander else 0):
+        if mode == "awake":
+            return self.now_ms + span_ms
+        end_ms = self.now_ms + span_ms / (1 + self.drift)
+        for _ in range(_REFINEMENTS if self.wander else 0):
             end_ms += (span_ms - self.counted_ms(end_ms, mode)) / (1 + self.drift)
         return end_ms
 

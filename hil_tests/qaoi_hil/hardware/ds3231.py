@@ -1,5 +1,6 @@
 """A DS3231 clock as its I2C registers show it, after Maxim's data sheet."""
 
+import errno
 import math
 from datetime import UTC, datetime
 
@@ -20,10 +21,13 @@ class EmulatedDS3231:
         self._registers = bytearray(_REGISTERS)
         self._ahead_ms = 0.0
         self._absent_until_ms = -math.inf
+        self.is_blank = False
+        """Whether every register reads 0xFF, as when nothing drives the data line."""
+        self._frozen_ms: float | None = None
 
     @property
     def is_right(self) -> bool:
-        return self.seems_sound and abs(self._ahead_ms) < 1_500
+        return self.seems_sound and self._frozen_ms is None and abs(self._ahead_ms) < 1_500
 
     @property
     def seems_sound(self) -> bool:
@@ -31,21 +35,30 @@ class EmulatedDS3231:
 
     @property
     def is_present(self) -> bool:
-        return self._chip.now_ms >= self._absent_until_ms
+        return self._chip.now_ms >= self._absent_until_ms and not self.is_blank
 
     def stop_for(self, span_ms: float) -> None:
         """The oscillator has stood still that long, as with a failing battery."""
         self._ahead_ms -= span_ms
         self._registers[_STATUS] |= _HAS_STOPPED
 
+    def freeze(self) -> None:
+        """It can still be read and set, but no longer counts, and no flag says so."""
+        if self._frozen_ms is None:
+            self._frozen_ms = self._chip.now_ms
+
     def unplug_for(self, span_ms: float) -> None:
         self._absent_until_ms = self._chip.now_ms + span_ms
 
     def read(self, address: int, register: int, count: int) -> bytes:
+        if self.is_blank:
+            return b"\xff" * count
         self._select(address)
         return bytes(self._registers[(register + each) % _REGISTERS] for each in range(count))
 
     def write(self, address: int, register: int, data: bytes) -> None:
+        if self.is_blank:
+            return
         self._select(address)
         for at, value in enumerate(data, register):
             # OSF can only be cleared.
@@ -58,12 +71,16 @@ class EmulatedDS3231:
                 moment = datetime(2000 + year, month, day, hour, minute, second, tzinfo=UTC)
             except ValueError:
                 raise Misbehaviour(f"the node set its DS3231 to no date: {data.hex()}") from None
-            self._ahead_ms = moment.timestamp() * 1000 - self._chip.now_ms
+            self._ahead_ms = moment.timestamp() * 1000 - self._counted_ms
+
+    @property
+    def _counted_ms(self) -> float:
+        return self._chip.now_ms if self._frozen_ms is None else self._frozen_ms
 
     def _select(self, address: int) -> None:
         if address != _ADDRESS or not self.is_present:
-            raise DeviceError("ENODEV")
-        now = datetime.fromtimestamp((self._chip.now_ms + self._ahead_ms) // 1000, UTC)
+            raise DeviceError(errno.ENODEV)
+        now = datetime.fromtimestamp((self._counted_ms + self._ahead_ms) // 1000, UTC)
         self._registers[:_TIME_REGISTERS] = bytes.fromhex(
             f"{now:%S%M%H}0{now.isoweekday()}{now:%d%m%y}"
         )

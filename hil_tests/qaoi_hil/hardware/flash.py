@@ -3,6 +3,9 @@
 from random import Random
 
 _STATE_PREFIX = "qaoi_state"
+INLINE_BYTES = 128
+"""littlefs keeps a file this small in its folder's own block, so it needs no free one. That is an
+ESP32's limit, and the lowest: see extmod/vfs_lfsx.c in MicroPython's source."""
 
 
 class Flash:

@@ -10,27 +10,29 @@ from qaoi_offline.site.scenario import Scenario
 
 @dataclass
 class Meter:
-    resting_s: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    """By "awake", "light", "deep", and "modem" for one that is switched on."""
-    sending_s: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    """The same within attempts, and "session"."""
-    attempts: int = 0
+    by_task_s: dict[str, dict[str, float]] = field(
+        default_factory=lambda: defaultdict(lambda: defaultdict(float))
+    )
+    """By "resting", "sending" and "recovering", which is listening and all that a fault forces;
+    then by "awake", "light", "deep", "modem" for one that is switched on, and "session"."""
+    attempts: list[int] = field(default_factory=lambda: [0, 0])
+    """Those that count as sending, and as recovering."""
     samples: int = 0
 
-    def add(self, span_ms: float, mode: str, is_sending: bool, modem_is_on: bool) -> None:
-        seconds = self.sending_s if is_sending else self.resting_s
-        seconds[mode] += span_ms / 1000
+    def add(self, span_ms: float, state: str, task: str, modem_is_on: bool = False) -> None:
+        seconds = self.by_task_s[task]
+        seconds[state] += span_ms / 1000
         seconds["modem"] += span_ms / 1000 * modem_is_on
 
     def seconds(self, state: str) -> float:
-        return self.resting_s[state] + self.sending_s[state]
+        return sum(each[state] for each in self.by_task_s.values())
 
     @property
     def days(self) -> float:
         return sum(map(self.seconds, ("awake", "light", "deep"))) / figures.DAY_S
 
-    def charge_as(self, scenario: Scenario, battery: Battery) -> tuple[float, float]:
-        """Between attempts, self-discharge included; and within them."""
+    def charge_as(self, scenario: Scenario, battery: Battery) -> tuple[float, float, float]:
+        """Resting, self-discharge included; sending; and recovering."""
         node, given = scenario.settings.node, scenario.settings.battery
         assert given
         radio, at_rest_a = node.radio_kind, node.modem_at_rest_a
@@ -43,17 +45,19 @@ class Meter:
         currents_a["modem"] = radio.idle_a
         currents_a["session"] = radio.session_a - radio.idle_a
 
-        resting = {state: self.resting_s[state] * each for state, each in currents_a.items()}
+        resting, sending, recovering = (
+            {state: self.by_task_s[task][state] * each for state, each in currents_a.items()}
+            for task in ("resting", "sending", "recovering")
+        )
         # The emulated sensor draws nothing, so a sample costs what the scenario says.
         samples_as = self.samples * battery.sample_charge_as
         is_always_awake = node.sleep == "awake"
         resting["awake"] = max(resting["awake"], samples_as + resting["awake"] * is_always_awake)
         resting_as = sum(resting.values()) + battery.daily_charge(0).self_discharge * self.days
         if radio.driver is None:
-            return resting_as, self.attempts * battery.attempt_charge_as
+            sending_as, failing_as = (count * battery.attempt_charge_as for count in self.attempts)
+            return resting_as, sending_as, failing_as + sum(recovering.values())
         # A measured attempt_charge stands for one nominal session, and scales the currents.
         nominal_a = radio.session_a + battery.awake_current_a - at_rest_a
         scale = battery.attempt_charge_as / (radio.session_s * nominal_a)
-        return resting_as, scale * sum(
-            self.sending_s[state] * each for state, each in currents_a.items()
-        )
+        return resting_as, scale * sum(sending.values()), sum(recovering.values())

@@ -37,8 +37,8 @@ class Airwaves(Protocol):
 
     def has_link(self) -> bool: ...
 
-    def tell_time_ms(self) -> float:
-        """The network's time, which a fault may falsify."""
+    def tell_time_ms(self, is_usable: bool) -> float:
+        """The network's time, which a fault may falsify; and whether the node can use it now."""
 
     def transmit(self, payload: bytes | None, span_ms: float) -> bool:
         """Hold a session, with `payload` if there is one. Returns whether it is acknowledged."""
@@ -53,9 +53,13 @@ class Modem:
         self._sequence = rng.randrange(2**16)
         self._output: deque[tuple[float, bytes]] = deque()
         self._off_since_ms = self._hung_until_ms = self.quiet_until_ms = -math.inf
+        self._told_at_ms = -math.inf
         self._ambushes: list[tuple[bytes, Callable[[], None]]] = []
         self._answers_late = False
         self.is_on = self.is_noisy = self.saw_network = self.was_ambushed = False
+        self.tells_time_late = self.has_odd_status = False
+        """Two things that no log of a real modem rules out: that -MSSTM has no time until after a
+        session, and that after a send +SBDS shows no message and the same number."""
         self.refusal_s = self.delay_ms = 0
         """A pause to ask for at the next session; and how long the next start and search take."""
         self.power(True)
@@ -80,7 +84,7 @@ class Modem:
         self._settings: set[bytes] = set()
         self._session_limit_ms = math.inf
         self._has_time = span_ms == 0
-        self._needs_flush = False
+        self._needs_flush = self._has_sent = self._had_session = False
 
     def hang(self, span_ms: float, answers_late: bool) -> None:
         """Fall silent for a while. What it had to say meanwhile comes late, or never."""
@@ -136,7 +140,7 @@ class Modem:
                 return
             self._input = rest
             if self._echoes:
-                self._emit(command + b"\r", 0)
+                self._emit(command + b"\r", _REPLY_MS)
             self._execute(command.strip())
 
     def _execute(self, command: bytes) -> None:
@@ -159,7 +163,9 @@ class Modem:
         elif command == b"AT+SBDIX":
             self._session()
         elif command == b"AT+SBDS":
-            self._say(b"+SBDS: %d, %d, 0, -1" % (bool(self._message), self._sequence), b"OK")
+            is_odd = self.has_odd_status and self._has_sent
+            fields = bool(self._message) and not is_odd, (self._sequence - is_odd) % 2**16
+            self._say(b"+SBDS: %d, %d, 0, -1" % fields, b"OK")
         elif command == b"AT+SBDLOE":
             left_s = math.ceil(max(self.quiet_until_ms - self._air.now_ms, 0) / 1000)
             self._say(b"+SBDLOE:0,%d" % left_s, b"OK")
@@ -188,7 +194,7 @@ class Modem:
         self._input = self._input[size:]
         is_whole = sum(message) % 2**16 == int.from_bytes(checksum, "big")
         if is_whole:
-            self._message = message
+            self._message, self._has_sent = message, False
         self._say(b"0" if is_whole else b"2", b"OK")
 
     def _looks_for_network(self) -> bool:
@@ -201,8 +207,10 @@ class Modem:
         # Once it has the time, it keeps it until it is switched off.
         self._looks_for_network()
         count = b"no network service"
-        if self._has_time:
-            told_ms = self._air.tell_time_ms()
+        if self._has_time and (self._had_session or not self.tells_time_late):
+            # Replies have no checksum, so a driver may want two that agree.
+            told_ms = self._air.tell_time_ms(self._air.now_ms - self._told_at_ms < 1_000)
+            self._told_at_ms = self._air.now_ms
             era_ms = _ERA_3_MS if told_ms >= _ERA_3_IN_USE_MS else _ERA_2_MS
             count = b"%x" % (int(told_ms - era_ms) // 90 % 2**32)
         self._say(b"-MSSTM: " + count, b"OK")
@@ -217,7 +225,7 @@ class Modem:
         ):
             if is_broken:
                 air.complain(rule)
-        self._needs_flush = True
+        self._needs_flush = self._had_session = True
         span_ms = min(rng.uniform(*_SESSION_RANGE_MS), self._session_limit_ms)
         status = rng.choice(_FAILURES) if air.has_link() else _NO_NETWORK
         if self.refusal_s:
@@ -226,12 +234,14 @@ class Modem:
             self.refusal_s = 0
             air.transmit(None, span_ms)
         elif air.transmit(self._message or None, span_ms) or not self._message:
-            status = rng.choice(_SUCCESSES)
+            status, self._has_sent = rng.choice(_SUCCESSES), True
         number = self._sequence
         self._sequence = (number + (status in _SUCCESSES)) % 2**16
         if status == _GATEWAY_SILENT:
             span_ms = min(self._session_limit_ms, _BINARY_TIMEOUT_MS)
         downlink = rng.choice(((0, 0, 0, 0), (1, 7, 270, 2), (2, 0, 0, 0)))
+        # Without +SBDS to confirm it, only the plainest success is sure.
+        self.was_ambushed |= self.has_odd_status and (status > 0 or downlink[0] == 2)
         fields = rng.choice((", ", ",")).join(map(str, (status, number, *downlink)))
         self._say(b"+SBDIX: " + fields.encode(), b"OK", after_ms=span_ms)
 

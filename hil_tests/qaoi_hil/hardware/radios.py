@@ -33,14 +33,16 @@ class Trouble:
     restart: tuple[bytes, float] | None = None
     delay_ms: int = 0
     pause_s: int = 0
+    tells_time_late: bool = False
+    has_odd_status: bool = False
 
 
 class EmulatedRadio:
     """What the emulator asks of any radio."""
 
-    default_sends: ClassVar[int]
-    """As many as take a few seconds to play."""
-    is_switched_on = False
+    calls_a_send: ClassVar[int]
+    """Of the board, roughly."""
+    is_switched_on = has_output = False
 
     def __init__(self, around: Surroundings, settings: NodeSettings, rng: Random) -> None:
         self._around, self._settings, self._rng = around, settings, rng
@@ -54,6 +56,9 @@ class EmulatedRadio:
     def board_restarts(self, lost_power: bool) -> None:
         pass
 
+    def board_browns_out(self) -> None:
+        pass
+
     def board_sleeps(self, upsets_uart: bool, releases_pins: bool) -> None:
         pass
 
@@ -61,7 +66,7 @@ class EmulatedRadio:
 class CustomRadio(EmulatedRadio):
     """A user's own radio, which also hears beacons and the time."""
 
-    default_sends = 1_000
+    calls_a_send = 7
     _trouble = Trouble()
     _has_time = False
 
@@ -91,13 +96,13 @@ class CustomRadio(EmulatedRadio):
         return around.use_radio().acknowledged
 
     def radio_time(self) -> int | None:
-        return round(self._around.tell_time_ms()) if self._has_time else None
+        return round(self._around.tell_time_ms(True)) if self._has_time else None
 
 
 class WiredModem(EmulatedRadio):
     """The wires between the board and an emulated modem."""
 
-    default_sends = 200
+    calls_a_send = 34
 
     def __init__(self, around: Surroundings, settings: NodeSettings, rng: Random) -> None:
         super().__init__(around, settings, rng)
@@ -110,8 +115,16 @@ class WiredModem(EmulatedRadio):
         """Never, for a modem without a switch: its current is part of the board's at rest."""
         return self._modem.is_on and self._settings.modem_sleep_pin is not None
 
+    @property
+    def has_output(self) -> bool:  # type: ignore[override]
+        return self._modem.next_output_ms <= self._around.now_ms
+
     def begin(self, attempt: Attempt, trouble: Trouble) -> None:
         modem = self._modem
+        modem.tells_time_late, modem.has_odd_status = (
+            trouble.tells_time_late,
+            trouble.has_odd_status,
+        )
         self._began_unsettled = self._around.now_ms < self._unsettled_until_ms
         modem.is_noisy = attempt.is_disturbed = trouble.is_noisy
         modem.saw_network = modem.was_ambushed = False
@@ -135,7 +148,7 @@ class WiredModem(EmulatedRadio):
         is_stuck = modem.is_hung and self._hangs_in_search and not modem.is_noisy
         attempt.radio_failed = is_stuck and modem.was_ambushed and not attempt.sessions
         attempt.pause_ms = max(modem.quiet_until_ms - now_ms, 0)
-        if modem.holds_message:
+        if modem.holds_message and attempt.report.sends:
             attempt.complaints.append("left its message in the modem's buffer")
         if self.is_switched_on and not attempt.was_cut_short:
             attempt.offences.append("left the modem on")
@@ -144,6 +157,14 @@ class WiredModem(EmulatedRadio):
         self._modem.quiet_until_ms = -math.inf  # The node cannot remember it.
         if lost_power:
             self._modem = Modem(self._around, self._rng)
+
+    def board_browns_out(self) -> None:
+        # A pin's hold outlasts this reset: see gpio.h and brownout.c in ESP-IDF.
+        if self.is_switched_on and self._pin_is_held:
+            self._around.use_radio().offences.append(
+                "held the modem on through a brown-out, after which a weak battery may not boot it"
+            )
+        self._modem.restart(0)
 
     def board_sleeps(self, upsets_uart: bool, releases_pins: bool) -> None:
         self._uart_works &= not upsets_uart

@@ -1,4 +1,4 @@
-"""What the judges are told: the node's own report, and an attempt as it really went."""
+"""What the judges are told: the node's own report, and a use of the radio as it really went."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 Complain = Callable[[str], None]
 """Takes what the node did wrong, as it follows the words "the node"."""
+
+LOST_AGE = 2**27
+"""A node that has lost its state reports at least this age."""
 
 
 class Facts(NamedTuple):
@@ -43,16 +46,20 @@ class Facts(NamedTuple):
 
 @dataclass
 class Attempt:
-    """From a decision to send until the node rests again."""
+    """From a decision to send, or to listen for the time, until the node rests again."""
 
     slot: int
+    began_ms: float
     report: Facts
-    is_planned: bool
-    """Whether the plan itself asked for it."""
+    by_table: bool
+    """Whether the plan or the fallback asked for it."""
     false_time_ms: float = 0
     asked_sensor: bool = False
+    sensor_ms: int = 0
     reading: bytes | None = None
     used_radio: bool = False
+    had_link: bool = False
+    """Throughout."""
     saw_network: bool = False
     heard_time: bool = False
     sessions: int = 0
@@ -67,3 +74,26 @@ class Attempt:
     """Broken rules, which a disturbance excuses."""
     offences: list[str] = field(default_factory=list)
     """Those that nothing excuses."""
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether the plan itself asked for it, and so promised a network."""
+        return self.by_table and not self.report.on_fallback
+
+
+class Boot(NamedTuple):
+    cause: str
+    """As `machine.reset_cause()` names it."""
+    is_planned: bool
+    damaged_files: int
+    is_stale: bool
+    """Whether the flash refused the state's last write, and no memory outlasted this reset."""
+
+    @property
+    def is_wake_up(self) -> bool:
+        return self.cause == "DEEPSLEEP"
+
+    @property
+    def forgets(self) -> bool:
+        """Whether the node may find an older state than its last, or none."""
+        return self.is_stale or self.damaged_files > 0

@@ -1,15 +1,17 @@
 """From the finished runs of a test to its verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
 
 from qaoi_hil.context import Context
 from qaoi_hil.emulator import Emulator
+from qaoi_hil.faults.kinds import possible, withstood
 from qaoi_hil.hardware.meter import Meter
-from qaoi_hil.judging.confidence import qaoi_interval
-from qaoi_hil.verdict import Power, Readings, StalePlan, Verdict
+from qaoi_hil.judging.ages import Interval, added_age, qaoi_interval
+from qaoi_hil.judging.totals import Total
+from qaoi_hil.verdict import Bounded, NotJudged, Power, Readings, StalePlan, Verdict
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site.battery import AS_PER_MAH, format_days
@@ -19,6 +21,7 @@ from qaoi_offline.solver.solve import solve
 
 # The measured life may fall this far short, since the emulated modem's times are random.
 _LEAST_SHARE_OF_LIFE = 0.95
+_MOST_NAMED = 3
 _STATES = ("awake", "light", "deep", "modem", "session")
 
 
@@ -45,16 +48,10 @@ def conclude(
     if policy is not context.bundle.policy:
         stale_plan = StalePlan(exact, evaluate(solve(policy.scenario, model=policy.model)).qaoi)
     expected = exact if stale_plan else manifest.predicted.qaoi
-    kept_to_tables = not any(emulator.judge.departures.count for emulator in emulators)
-    must_hold = qaoi if is_calm and kept_to_tables and not failures else None
-    stretches = [(emulator.env.first_slot, emulator.env.planned_slots) for emulator in emulators]
-    deployed = replace(policy, model=emulators[0].env.model)
-    interval = qaoi_interval(deployed, stretches, expected - exact, must_hold) if ages else None
-    if must_hold is not None and interval and must_hold not in interval:
-        failures.append(
-            f"the measured age at query, {must_hold:.2f} slots, is outside {interval.low:.2f} to "
-            f"{interval.high:.2f}, where a predicted {expected:.2f} would put it"
-        )
+    interval = bound = None
+    if qaoi is not None:
+        interval, bound, problem = _judge_age(context, emulators, ages, expected, exact)
+        failures += [problem] if problem and not failures else []
     qaoi_without_faults = None
     if not is_calm and ages:
         by_run = (
@@ -64,11 +61,19 @@ def conclude(
 
     messages = tuple(message for ground in grounds for *_, message in ground.arrivals)
     failures = failures or _shows_nothing(bool(messages), strikes)
-    power, shortfall = _power(context, meter)
-    if shortfall and not strikes:
+    power, shortfall = _power(context, meter, bool(strikes))
+    if shortfall:
         failures.append(shortfall)
     timers = [emulator.judge.readings for emulator in emulators]
     counts = (sum(getattr(each, name) for each in timers) for name in Readings.__annotations__)
+    totals = {
+        total.name.lower(): Bounded(
+            round(sum(each.judge.totals.counts[total] for each in emulators)),
+            round(sum(each.judge.totals.bounds[total] for each in emulators)),
+        )
+        for total in Total
+    }
+    not_judged = dict(_gaps(context, played, has_queries=bool(ages))) | context.not_judged
     return Verdict(
         passed=not failures,
         plan_id=manifest.plan_id,
@@ -87,8 +92,8 @@ def conclude(
         attempts=sum(sum(ground.sent) for ground in grounds),
         deliveries=len(messages),
         fallback_attempts=sum(sum(ground.on_fallback) for ground in grounds),
-        wake_ups=sum(emulator.wake_ups for emulator in emulators),
-        state_writes=sum(emulator.state_writes for emulator in emulators),
+        wake_ups=int(totals["wake_ups"].count),
+        state_writes=int(totals["state_writes"].count),
         faults=strikes,
         qaoi_without_faults=qaoi_without_faults,
         stale_plan=stale_plan,
@@ -101,7 +106,69 @@ def conclude(
         fallback_qaoi=manifest.fallback_qaoi,
         power=power,
         readings=Readings(*counts) if context.node.sample_every else None,
+        totals=totals,
+        qaoi_bound=bound,
+        not_judged=tuple(NotJudged(*each) for each in not_judged.items()),
     )
+
+
+def _judge_age(
+    context: Context, emulators: Sequence[Emulator], ages: list[int], expected: float, exact: float
+) -> tuple[Interval | None, float | None, str | None]:
+    """The interval without faults or drift, the bound with them, and the failure if any."""
+    for each in emulators:
+        each.judge.setbacks.add(each.judge.decisions.held)
+    qaoi, added = fmean(ages), added_age([each.judge.setbacks for each in emulators]) / len(ages)
+
+    def holds(interval: Interval) -> bool:
+        return max(qaoi - added, min(qaoi, interval.high)) in interval or (
+            added > 0 and qaoi < interval.low
+        )
+
+    runs = [(e.env.first_slot, min(e.env.planned_slots, e.slots_played)) for e in emulators]
+    deployed = replace(context.policy, model=emulators[0].env.model)
+    interval = qaoi_interval(
+        deployed, runs, expected - exact, lambda each: bool(context.failures) or holds(each)
+    )
+    if interval is None:
+        return None, None, None
+    problem = (
+        f"the measured age at query, {qaoi:.2f} slots, is outside {interval.low:.2f} to "
+        f"{interval.high + added:.2f}, where a predicted {expected:.2f} would put it"
+    ) + f", with up to {added:.2f} for faults and drift" * (added > 0)
+    return interval, interval.high + added, None if holds(interval) else problem
+
+
+def _gaps(
+    context: Context, played: Sequence[Emulator], has_queries: bool
+) -> Iterator[tuple[str, str]]:
+    """What a test that passes does not show, and why."""
+    emulators = [each for each in played if not each.env.run.drill]
+    runs, env = [each.env.run for each in played], emulators[-1].env
+    own = "your radio's file" if not context.has_modem else "the modem"
+    if not any(each.read_own_sensor for each in emulators):
+        yield "your sensor's file", "it was not read; add --sensor FILE.py"
+    yield f"{own} and the wiring", "the host plays them; run `qaoi check`"
+    if not has_queries:
+        yield "the age at query", "no query fell in the test; play more slots"
+    elif env.planned_slots < emulators[-1].slots_played:
+        yield "the age after the plan's end", "the prediction ends there"
+    if share := sum(each.judge.clock.unbounded_ms for each in emulators):
+        share /= sum(max(each.slots_played, 1) * each.env.slot_ms for each in emulators)
+        why = "a fault had upset the clock, and no network had told the time yet"
+        yield f"the clock and the exact tokens, {min(share, 1):.1%} of the time", why
+    if not any(each.drift or each.wander for each in runs):
+        yield "a drifting clock", "none was played; add --drift 1%"
+    struck = {name for each in runs for name, count in each.schedule.strikes.items() if count}
+    promised = withstood(context)
+    if missing := [each for each in promised if each not in struck]:
+        names = ", ".join(missing) if len(missing) <= _MOST_NAMED else f"{len(missing)} faults"
+        yield f"recovery from {names}", "not played; add --drills, or name them in --faults"
+    if context.format < 3:
+        names = ", ".join(each for each in possible(context) if each not in {*promised, *struck})
+        why = f"the firmware of bundle format {context.format} does not promise it; build again"
+        yield f"recovery from {names}", why
+        yield "a Ctrl-C that no tool follows up", f"{why}. A tool's visit was played"
 
 
 def _shows_nothing(has_messages: bool, strikes: dict[str, int]) -> list[str]:
@@ -121,33 +188,42 @@ def _longest_silence(emulator: Emulator) -> int:
     return max(later - earlier for earlier, later in pairwise((0, *slots, emulator.slots_played)))
 
 
-def _power(context: Context, meter: Meter) -> tuple[Power | None, str | None]:
+def _power(context: Context, meter: Meter, has_faults: bool) -> tuple[Power | None, str | None]:
     """What was measured, and why the battery would not last, if so."""
     if not meter.days:
         return None, None
     seconds_a_day = {state: meter.seconds(state) / meter.days for state in _STATES}
     predicted = estimate(context.bundle.policy)
-    if predicted is None or not meter.attempts:
+    if predicted is None or not meter.attempts[0]:
+        why = "no attempt was made" if predicted else "the scenario has no [battery]"
+        context.not_judged["the battery's life"] = why
         return Power(seconds_a_day), None
     battery = predicted.battery
-    resting_as, sending_as = meter.charge_as(context.policy.scenario, battery)
+    resting_as, sending_as, recovering_as = meter.charge_as(context.policy.scenario, battery)
     # How often it sends in a short test is chance, and is judged decision by decision.
-    attempt_as = sending_as / meter.attempts
-    life_days = battery.usable_as / (
-        resting_as / meter.days + attempt_as * predicted.attempts_per_day
-    )
+    attempt_as = sending_as / meter.attempts[0]
+    daily_as = resting_as / meter.days + attempt_as * predicted.attempts_per_day
+    life_days = judged_days = battery.usable_as / (daily_as + recovering_as / meter.days)
+    if has_faults:
+        judged_days = battery.usable_as / daily_as
+        what = (
+            f"the charge that faults took, {recovering_as / meter.days / AS_PER_MAH:.2g} mAh a day"
+        )
+        context.not_judged[what] = "a site sees far fewer; the life was judged without it"
     power = Power(
         seconds_a_day,
-        mah_per_day=(resting_as + sending_as) / meter.days / AS_PER_MAH,
+        mah_per_day=(resting_as + sending_as + recovering_as) / meter.days / AS_PER_MAH,
         predicted_mah_per_day=predicted.daily_charge.total / AS_PER_MAH,
         attempt_charge_as=attempt_as,
         life_days=life_days,
     )
     wanted_days = battery.wanted_life_days
-    if not wanted_days or life_days >= _LEAST_SHARE_OF_LIFE * wanted_days:
+    if not wanted_days:
+        context.not_judged["the battery's life"] = "the scenario asks for none in battery.life"
+    if not wanted_days or judged_days >= _LEAST_SHARE_OF_LIFE * wanted_days:
         return power, None
     return power, (
-        f"the battery would last {format_days(life_days)}, not {format_days(wanted_days)}: the "
+        f"the battery would last {format_days(judged_days)}, not {format_days(wanted_days)}: the "
         f"node draws {resting_as / meter.days / AS_PER_MAH:.3g} mAh a day between attempts, and "
         f"{attempt_as:.3g} As in each"
     )

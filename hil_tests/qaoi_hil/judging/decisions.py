@@ -1,193 +1,192 @@
-"""Holds a node's every decision against the solver's policy.
+"""Holds every decision against the solver's policy, for the state that the node itself reports.
 
-This judge keeps the age and tokens that follow from what the node was told. The node's own
-figures must equal them, except just after a fault that leaves it unable to know.
+Whether that state is true is for the other judges.
 """
 
+import math
 from collections.abc import Callable
+from itertools import product
 
+from qaoi_codegen.manifest import Doubt
 from qaoi_hil.context import Context
-from qaoi_hil.judging.attempt import Attempt, Facts
-from qaoi_hil.judging.clock import ClockJudge
-from qaoi_hil.judging.departures import Departures
+from qaoi_hil.judging.attempt import Attempt, Boot, Complain, Facts
+from qaoi_hil.judging.totals import Budget
 from qaoi_hil.world.draws import Environment
 
-OLDEST_AGE = 2**28  # A node that has lost its state takes this age, and counts no further.
-_SLOWEST_CLOCK = 0.85
+# Noise can turn any status into one that asks for a pause, and add a digit to its length.
+_NOISY_PAUSE_MS, _NOISY_PAUSE_FACTOR = 180_000, 10
+# A radio that resets the chip may rest for this long, and twice as long each time.
+_FIRST_REST_MS, _LONGEST_REST_MS = 300_000, 6 * 3_600_000
+_SLOWEST_CLOCK = 0.8
 
 
 class DecisionJudge:
     def __init__(
-        self,
-        context: Context,
-        env: Environment,
-        clock: ClockJudge,
-        departures: Departures,
-        mismatch: Callable[[int, str], None],
+        self, context: Context, env: Environment, mismatch: Callable[[str, int], None]
     ) -> None:
-        """`mismatch` gets the run's slot and what was wrong in it."""
-        self._policy, self._fallback, self._env = context.policy, context.bundle.fallback, env
-        self._departures, self._mismatch = departures, mismatch
-        self._energy, self._horizon = env.model.energy, env.model.horizon
-        self._clock, self._has_ds3231 = clock, bool(context.node.rtc)
-        self.count = 0
-
-        # The last slot that is settled, and the state that it left.
-        self._slot, self._age, self._tokens = env.first_slot - 1, 0, self._energy.bucket
-        self._time_lost = False
-        self._reported_ms: float = env.start_ms - env.slot_ms
-        self._harvested, self._meant_wake_slot = 0, env.first_slot
-        # What is open, the node's next report settles.
-        self.state_is_open = self._is_down = self._slot_is_open = False
-        self._may_be_fresh = self._may_be_refunded = False
-
-    @property
-    def on_fallback(self) -> bool:
-        return self._needs_fallback(self._slot)
+        """`mismatch` gets what was wrong, and the run's slot."""
+        self._policy, self._fallback = context.policy, context.bundle.fallback
+        self._env, self._mismatch, self._horizon = env, mismatch, env.model.horizon
+        self._can_send = context.can_send
+        self.holds = Holds(context, env.slot_ms)
+        self.count = self.held = 0
 
     def decided(self, report: Facts, now_ms: float) -> bool:
-        """The node woke and decided. Returns whether the plan itself sends here."""
-        slot, departures = self._env.slot_at(now_ms), self._departures
-        self._catch_up(report, now_ms, report.slot, reads_energy=True)
-        problem = self._state_problem(report)
-        by_table = self._table_sends(slot, self._slot, self._age, self._tokens)
-        wrong = ""
-        if not report.sends:
-            wrong = self._why_not_wait("waited", by_table, self._slot, self._tokens)
-        elif departures.must_hold(self._slot):
-            wrong = "the node sent, though so many attempts have failed that it must rest"
-        elif not by_table and departures.may_seek and self._tokens > 0:
-            departures.count += 1
-        elif not by_table:
-            wrong = "the node sent, the policy waits"
-        if problem := "; ".join(filter(None, (wrong, problem))):
-            self._complain(slot, problem, self._age, self._tokens)
-        self._tokens -= report.sends
-        return by_table and not self.on_fallback
-
-    def attempted(self, attempt: Attempt, clock_may_move: bool) -> None:
-        # A message without a reading may be followed by another, to try the sensor again.
-        is_sure = not attempt.is_disturbed
-        if attempt.acknowledged and is_sure and attempt.reading is not None:
-            self._age = 0
-        else:
-            self._may_be_fresh = attempt.acknowledged
-        if attempt.was_cut_short and not attempt.used_radio:
-            self._may_be_refunded = True
-        elif self._energy.loss_is_free and not attempt.acknowledged:
-            self._tokens += is_sure
-            self._may_be_refunded = not is_sure
-        self._slot_is_open = attempt.heard_time and clock_may_move
-
-    def rests(self, report: Facts, now_ms: float, has_booted: bool) -> None:
-        """The node is about to sleep, after a boot or a decision."""
-        if self._slot_is_open and not has_booted:
-            # Setting the clock moves the slot, and the age and tokens with it.
-            self.state_is_open |= report.slot != self._slot or self._time_lost
-        # A node takes no decision in the slot of its boot, so that slot counts as slept.
-        self._catch_up(report, now_ms, report.slot + has_booted, reads_energy=has_booted)
-        if problem := self._state_problem(report):
-            self._complain(self._env.slot_at(now_ms), problem, self._age, self._tokens)
-        self._meant_wake_slot = report.value
-
-    def goes_down(self, now_ms: float, clock_is_exact: bool) -> None:
-        """Settle the slots up to a reset or the run's end. Those until the boot are excused."""
-        env = self._env
-        if not (self._is_down or self._may_be_fresh or self._may_be_refunded or self._slot_is_open):
-            slots = int(_SLOWEST_CLOCK * (now_ms - self._reported_ms) / env.slot_ms)
-            if clock_is_exact:
-                slots = env.first_slot + env.slot_at(now_ms) - self._slot
-            self._check_sleep(self._slot + slots)
-        self._is_down = True
-        self.state_is_open |= self._slot_is_open or self._time_lost
-
-    def _catch_up(self, report: Facts, now_ms: float, wake_slot: int, reads_energy: bool) -> None:
-        env = self._env
-        harvested = env.harvested[env.clipped(env.slot_at(now_ms))]
-        if not reads_energy:
-            harvested = self._harvested
-        if self._may_be_fresh and report.age == report.slot - self._slot:
-            self._age = 0
-        if self._may_be_refunded:
-            self._tokens += (
-                report.tokens > self._state_in(report.slot, harvested - self._harvested)[1]
-            )
-        if not (self._is_down or self.state_is_open):
-            self._check_sleep(wake_slot)
-        if self.state_is_open:
-            self._age, self._tokens, self._time_lost = report.age, report.tokens, report.time_lost
-        else:
-            self._age, self._tokens = self._state_in(report.slot, harvested - self._harvested)
-        self._slot, self._harvested, self._reported_ms = report.slot, harvested, now_ms
-        self._is_down = self.state_is_open = self._slot_is_open = False
-        self._may_be_fresh = self._may_be_refunded = False
-
-    def _state_in(self, slot: int, harvested: int) -> tuple[int, int]:
-        """Age and tokens in a later slot, with nothing sent meanwhile."""
-        energy = self._energy
-        arrived = harvested
-        if energy.steady:
-            tokens, slots = energy.rate.as_integer_ratio()
-            arrived = slot * tokens // slots - self._slot * tokens // slots
-        age = min(self._age + slot - self._slot, OLDEST_AGE)
-        return age, min(self._tokens + arrived, energy.bucket)
-
-    def _check_sleep(self, wake_slot: int) -> None:
-        """There must be a reason to wait in every slot that the node slept through."""
-        env = self._env
-        since = env.slot_at(self._reported_ms)
-        if self._has_ds3231 and not self._clock.has_reference:
-            # One that comes back can show the node that it overslept while it had no way to know.
-            wake_slot = min(wake_slot, self._meant_wake_slot)
-        # A wrong clock's slots do not line up with the harvest, so only what is certain counts.
-        is_aligned = self._slot - env.first_slot == since
-        for slots in range(1, min(wake_slot - self._slot, env.slots - since)):
-            harvested = env.harvested[since + slots] - env.harvested[max(since, 0)]
-            slot = self._slot + slots
-            age, tokens = self._state_in(slot, harvested * is_aligned)
-            by_table = self._table_sends(since + slots, slot, age, tokens)
-            if wrong := self._why_not_wait("slept", by_table, slot, tokens):
-                self._complain(since + slots, wrong, age, tokens)
-
-    def _why_not_wait(self, verb: str, by_table: bool, slot: int, tokens: int) -> str:
-        departures = self._departures
-        if not (by_table or departures.must_seek(slot, tokens)):
-            return ""
-        if departures.may_hold(slot):
-            departures.count += 1
-            return ""
-        reason = "the policy sends" if by_table else "though it has a token to get the time with"
-        return f"the node {verb}, {reason}"
-
-    def _table_sends(self, run_slot: int, slot: int, age: int, tokens: int) -> bool:
+        """Returns whether the tables send here."""
+        slot = self._env.slot_at(now_ms)
         self.count += 1
-        if self._needs_fallback(slot):
-            return self._fallback.sends(slot, age, tokens)
-        policy, env = self._policy, self._env
-        run_slot = env.clipped(run_slot)
-        position = policy.layout.position(slot, env.channel[run_slot], env.query[run_slot])
-        return policy.rules.sends(position, age, tokens)
+        by_table = self._sends(report, slot, report.on_fallback)
+        if by_table and not report.sends:
+            self._did_not_send("waited", report, slot, now_ms)
+        elif report.sends and self.holds.failures.is_spent(now_ms):
+            self.mismatch(
+                "sent, though so many attempts have failed that it must rest", report, slot
+            )
+        if self._is_unplanned(report):
+            if not report.on_fallback:
+                self.mismatch("does not follow the fallback", report, slot)
+        elif report.on_fallback and not report.doubts_plan:
+            self.mismatch("follows the fallback, so its tables are damaged", report, slot)
+        return by_table
 
-    def _needs_fallback(self, slot: int) -> bool:
-        is_outside = self._horizon is not None and not 0 <= slot < self._horizon
-        return self._time_lost or self._departures.avoids_plan or is_outside
+    def slept(self, rest: Facts, rest_ms: float, wake_slot: int) -> None:
+        """There must be a reason to wait in every slot between a rest and `wake_slot`."""
+        env, energy = self._env, self._env.model.energy
+        since = env.slot_at(rest_ms)
+        steps = range(1, min(wake_slot - rest.slot, env.slots - since))
+        self.count += len(steps)
+        # Outside the plan, a rest does not show whether the node would follow it.
+        if rest.doubts_plan and self._is_unplanned(rest) and not rest.time_lost:
+            return
+        avoids_plan = rest.time_lost or (rest.on_fallback and not self._is_unplanned(rest))
+        for step in steps:
+            slot = rest.slot + step
+            on_fallback = avoids_plan or not 0 <= slot < (self._horizon or math.inf)
+            if on_fallback or self._can_send[slot % len(self._can_send)]:
+                arrived = env.harvested[env.clipped(since + step)] - env.harvested[max(since, 0)]
+                if energy.steady:
+                    arrived = steady_arrivals(env, rest.slot, slot)
+                tokens = min(rest.tokens + arrived, energy.bucket)
+                state = rest._replace(slot=slot, age=rest.age + step, tokens=tokens)
+                if self._sends(state, since + step, on_fallback):
+                    self._did_not_send("slept", state, since + step, rest_ms + step * env.slot_ms)
 
-    def _state_problem(self, report: Facts) -> str:
-        if (report.age, report.tokens) != (self._age, self._tokens):
-            return f"the node counts age={report.age}, tokens={report.tokens}"
-        if report.on_fallback and not self.on_fallback:
-            return "the node follows the fallback, so its tables are damaged or its time is lost"
-        if self.on_fallback and not report.on_fallback:
-            return "the node does not follow the fallback"
-        return ""
+    def might_have_sent(self, rest: Facts, report: Facts) -> bool:
+        """Whether, as far as the node could tell at its rest, it had to wake and look."""
+        layout, energy = self._policy.layout, self._env.model.energy
+        counts = range(rest.tokens, min(rest.tokens + report.slot - rest.slot, energy.bucket) + 1)
+        for tokens in [report.tokens] if energy.steady else counts:
+            if report.on_fallback and self._fallback.sends(report.slot, report.age, tokens):
+                return True
+            for states in product(range(layout.channel_states), range(layout.query_states)):
+                position = layout.position(report.slot, *states)
+                if not report.on_fallback and self._policy.rules.sends(
+                    position, report.age, tokens
+                ):
+                    return True
+        return False
 
-    def _complain(self, run_slot: int, problem: str, age: int, tokens: int) -> None:
+    def mismatch(self, problem: str, state: Facts, run_slot: int) -> None:
         env, layout = self._env, self._policy.layout
-        state = f"age={age}, tokens={tokens}"
-        for name, states, path in (
-            ("channel", layout.channel_states, env.channel),
-            ("query", layout.query_states, env.query),
-        ):
-            if states > 1:
-                state += f", {name}={path[env.clipped(run_slot)]}"
-        self._mismatch(run_slot, f"{problem} ({state})")
+        text = f"age={state.age}, tokens={state.tokens}"
+        text += f", channel={env.channel[env.clipped(run_slot)]}" * (layout.channel_states > 1)
+        text += f", query={env.query[env.clipped(run_slot)]}" * (layout.query_states > 1)
+        self._mismatch(f"{problem} ({text})", run_slot)
+
+    def _did_not_send(self, verb: str, state: Facts, run_slot: int, at_ms: float) -> None:
+        if self.holds.may_hold(at_ms):
+            self.held += 1
+        else:
+            self.mismatch(f"{verb}, the policy sends", state, run_slot)
+
+    def _sends(self, state: Facts, run_slot: int, on_fallback: bool) -> bool:
+        if on_fallback:
+            return self._fallback.sends(state.slot, state.age, state.tokens)
+        policy, env, run_slot = self._policy, self._env, self._env.clipped(run_slot)
+        position = policy.layout.position(state.slot, env.channel[run_slot], env.query[run_slot])
+        return policy.rules.sends(position, state.age, state.tokens)
+
+    def _is_unplanned(self, report: Facts) -> bool:
+        return bool(report.time_lost) or not 0 <= report.slot < (self._horizon or math.inf)
+
+
+def steady_arrivals(env: Environment, from_slot: int, to_slot: int) -> int:
+    tokens, slots = env.model.energy.rate.as_integer_ratio()
+    return to_slot * tokens // slots - from_slot * tokens // slots
+
+
+class Holds:
+    """For how long the node may keep its radio off, whatever the tables say."""
+
+    def __init__(self, context: Context, slot_ms: int) -> None:
+        rules = context.bundle.manifest.safeguards
+        self.failures = Budget(rules.failure_s, rules.strain_limit_s) if rules else Budget(0, 0)
+        self._slot_ms, self._rests_radio = slot_ms, context.format >= 3
+        self._spans_ms = 0.0, 0.0  # After the last two attempts, since a save may be lost.
+        self._rest_ms = 0.0
+        self.until_ms = -math.inf
+
+    def may_hold(self, at_ms: float) -> bool:
+        return at_ms <= self.until_ms or self.failures.may_be_spent(at_ms)
+
+    def attempted(self, attempt: Attempt, now_ms: float) -> None:
+        if attempt.report.sends and (attempt.is_disturbed or not attempt.acknowledged):
+            self.failures.spend(now_ms, is_sure=attempt.used_radio and not attempt.acknowledged)
+        span_ms = attempt.pause_ms
+        if attempt.is_disturbed:
+            span_ms = _NOISY_PAUSE_FACTOR * span_ms + _NOISY_PAUSE_MS
+        if attempt.was_cut_short and self._rests_radio:
+            self._rest_ms = min(max(2 * self._rest_ms, _FIRST_REST_MS), _LONGEST_REST_MS)
+            span_ms = max(span_ms, self._rest_ms)
+        if attempt.report.sends and not attempt.was_cut_short:
+            self._rest_ms = 0
+        if span_ms or attempt.report.sends:
+            self._spans_ms = self._spans_ms[1], span_ms
+            self.hold(span_ms, now_ms)
+
+    def boots(self, boot: Boot, now_ms: float) -> None:
+        # A node that goes on from its last save begins its hold anew.
+        if not boot.is_wake_up:
+            rest_ms = 2 * max(self._rest_ms, _FIRST_REST_MS) * (boot.forgets and self._rests_radio)
+            self.hold(max(*self._spans_ms, rest_ms), now_ms)
+
+    def hold(self, span_ms: float, now_ms: float) -> None:
+        if span_ms:
+            # The margin is for the slot of the attempt, and a boot's 20 s.
+            until_ms = now_ms + span_ms / _SLOWEST_CLOCK + 2 * self._slot_ms + 20_000
+            self.until_ms = max(self.until_ms, until_ms)
+
+
+class DoubtJudge:
+    """A node doubts its plan only after misses, and for certain after a long row of them."""
+
+    def __init__(self, context: Context, complain: Complain) -> None:
+        rules, self._complain = context.bundle.manifest.safeguards, complain
+        doubt = Doubt(miss=0, hit=0, limit=0)
+        if rules:
+            doubt = rules.doubt_hearing if context.hears_time else rules.doubt_deaf
+        self._most_misses = math.ceil(doubt.limit / doubt.miss) if doubt.limit else math.inf
+        self._most_hits = math.ceil(doubt.limit / doubt.hit) if doubt.limit else 0
+        # The firmware of format 2 also doubts its plan while it suspects its clock.
+        self._fewest_misses = min(2 if context.format == 2 else math.inf, self._most_misses)
+        self._misses = self._misses_in_a_row = self._hits_in_a_row = 0
+
+    def attempted(self, attempt: Attempt, moves_clock: bool) -> None:
+        is_hit = attempt.acknowledged or attempt.heard_time or attempt.saw_network
+        if attempt.is_planned:
+            is_sure_hit = (attempt.acknowledged or attempt.heard_time) and not attempt.is_disturbed
+            self._misses += not is_sure_hit
+            self._hits_in_a_row = (self._hits_in_a_row + 1) * is_sure_hit
+            self._misses_in_a_row = (self._misses_in_a_row + 1) * (not is_hit)
+        if moves_clock or attempt.is_disturbed:
+            self.forgets()
+
+    def forgets(self) -> None:
+        self._misses_in_a_row = 0
+
+    def rests(self, report: Facts) -> None:
+        is_due = self._misses >= self._fewest_misses and self._hits_in_a_row <= self._most_hits + 1
+        if report.doubts_plan and not is_due:
+            self._complain("doubts a plan that works")
+        elif not report.doubts_plan and self._misses_in_a_row >= self._most_misses:
+            self._complain("trusts a plan whose passes do not come")

@@ -3,16 +3,16 @@
 import math
 
 from qaoi_field.message import Message, decode
-from qaoi_hil.judging.attempt import Attempt, Complain, Facts
-from qaoi_hil.judging.clock import SETTLED_MS
-from qaoi_hil.judging.decisions import OLDEST_AGE
+from qaoi_hil.judging.attempt import LOST_AGE, Attempt, Complain, Facts
+from qaoi_hil.judging.totals import Total, Totals
 from qaoi_hil.world.draws import Environment
 from qaoi_offline.base.errors import InputError
 
 
 class Ground:
-    def __init__(self, env: Environment, complain: Complain) -> None:
+    def __init__(self, env: Environment, totals: Totals, complain: Complain) -> None:
         self._env, self._energy, self._complain = env, env.model.energy, complain
+        self._totals = totals
         self.sent = [0] * (env.slots + 1)
         self.spent = [0] * (env.slots + 1)
         self.on_fallback = [False] * (env.slots + 1)
@@ -23,34 +23,34 @@ class Ground:
         self.overspent = 0
         # A node that earns by its clock cannot help what a wrong clock is worth.
         self._early_tokens = 0.0
-        self._last: tuple[Facts, float] | None = None
+        self._was_lost = False
 
-    def reported(self, report: Facts, now_ms: float) -> None:
-        if not self._energy.steady:
-            return
-        if self._last and (report.time_lost or not self._last[0].time_lost):
-            gained_ms = report.clock_ms - self._last[0].clock_ms - (now_ms - self._last[1])
-            self.allow_early(max(gained_ms, 0) / self._env.slot_ms * float(self._energy.rate))
-        self._last = report, now_ms
-        if self._early_tokens >= 1 and abs(report.clock_ms - now_ms) <= SETTLED_MS:
+    def reported(self, report: Facts, now_ms: float, gained_ms: float, is_timed: bool) -> None:
+        """`gained_ms` is what the node's clock has gained on the truth since its last report."""
+        env, finds_time = self._env, self._was_lost and not report.time_lost
+        self._was_lost = report.time_lost
+        if gained_ms > 1 and not finds_time:
+            self.allow_early(gained_ms / env.slot_ms * float(self._energy.rate))
+        slot = env.clipped(env.slot_at(now_ms))
+        if self._early_tokens >= 1 and is_timed and report.slot - env.first_slot == slot:
             # The clock is right again. What the node has not paid back is let go, once.
-            slot = self._env.clipped(self._env.slot_at(now_ms))
             self.meter_until(slot)
             whole, self._early_tokens = divmod(self._early_tokens, 1)
-            excess = report.tokens - self.tokens[slot] + self.spent[slot] - 1
-            self.tokens[slot] += int(min(max(excess, 0), whole))
+            gained = min(max(report.tokens - self.tokens[slot] + self.spent[slot] - 1, 0), whole)
+            self._totals.add(Total.TOKENS_GAINED, gained, allowed=whole)
+            self.tokens[slot] += int(gained)
 
     def allow_early(self, tokens: float) -> None:
-        self._early_tokens += min(tokens, self._energy.bucket)
+        if self._energy.steady:
+            self._early_tokens += min(tokens, self._energy.bucket) + 1e-9
 
-    def uses_radio(self, attempt: Attempt, clock_is_exact: bool) -> None:
+    def uses_radio(self, attempt: Attempt) -> None:
         slot = self._env.clipped(attempt.slot)
         self.meter_until(slot)
         self.sent[slot] += 1
         self.on_fallback[slot] = attempt.report.on_fallback
         # A clock that is ever so slightly off can bring one token a slot early.
-        is_strict = clock_is_exact or not self._energy.steady
-        early = 0 if is_strict else 1 + math.ceil(self._early_tokens)
+        early = self._early_tokens and 1 + math.ceil(self._early_tokens)
         if self.spent[slot] >= self.tokens[slot] + early:
             self.overspent += 1
             self._complain(f"overspent (tokens={self.tokens[slot]})")
@@ -77,7 +77,7 @@ class Ground:
             "fallback": report.on_fallback,
             "time_lost": report.time_lost,
             "sensor_failed": attempt.reading is None,
-            "state_lost": report.age >= OLDEST_AGE // 2,
+            "state_lost": report.age >= LOST_AGE,
             "plan_doubted": report.doubts_plan,
         }
         for is_wrong, what in (

@@ -1,35 +1,41 @@
 """Passes each event of a run to the judges that it concerns."""
 
+import math
 from collections.abc import Callable
 
 from qaoi_hil.context import Context
-from qaoi_hil.judging.attempt import Attempt, Facts
-from qaoi_hil.judging.clock import ClockJudge
-from qaoi_hil.judging.counters import CounterJudge
-from qaoi_hil.judging.decisions import DecisionJudge
-from qaoi_hil.judging.departures import Departures
+from qaoi_hil.judging.ages import Setbacks
+from qaoi_hil.judging.attempt import Attempt, Boot, Facts
+from qaoi_hil.judging.clock import ClockJudge, SearchJudge
+from qaoi_hil.judging.decisions import DecisionJudge, DoubtJudge
 from qaoi_hil.judging.ground import Ground
-from qaoi_hil.judging.habits import HabitJudge
 from qaoi_hil.judging.readings import ReadingJudge
+from qaoi_hil.judging.state import AgeJudge, CounterJudge, TokenJudge
+from qaoi_hil.judging.totals import Total, Totals
+from qaoi_hil.judging.upkeep import UpkeepJudge
 from qaoi_hil.world.draws import Environment
-
-_LEAST_CORRECTION_MS = 900
 
 
 class Judge:
     def __init__(self, context: Context, env: Environment, now_ms: Callable[[], float]) -> None:
         self._context, self._env, self._now_ms = context, env, now_ms
-        complain, safeguards = self.complain, context.bundle.manifest.safeguards
-        self.clock = ClockJudge(bool(context.node.rtc), not context.is_format_1, complain)
-        self.departures = Departures(safeguards, context.hears_time, env, complain)
-        self.decisions = DecisionJudge(context, env, self.clock, self.departures, self._mismatch)
-        self.counters = CounterJudge(context.is_format_1, complain)
-        self.habits = HabitJudge(context, env, complain)
-        self.readings = ReadingJudge(context.node, env, complain)
-        self.ground = Ground(env, complain)
+        complain = self.complain
+        self.totals = totals = Totals(complain)
+        self.decisions = DecisionJudge(context, env, self._mismatch)
+        self.doubt = DoubtJudge(context, complain)
+        self.clock = ClockJudge(context, complain)
+        self.search = SearchJudge(context, env, totals, complain)
+        self.age = AgeJudge(env, self._mismatch)
+        self.tokens = TokenJudge(context, env, self._mismatch)
+        self.counters = CounterJudge(context, complain)
+        self.upkeep = UpkeepJudge(context, env, totals, complain)
+        self.readings = ReadingJudge(context, env, totals, complain)
+        self.ground = Ground(env, totals, complain)
+        self.setbacks = Setbacks(context, env)
+        self._rest: tuple[Facts, float] | None = None
         self._ended: Attempt | None = None
+        self._has_booted = self._is_busy = False
         self._error_ms = 0.0
-        self._has_booted = self._was_lost = False
 
     def complain(self, problem: str, slot: int | None = None) -> None:
         self.fail(f"the node {problem}", slot)
@@ -39,86 +45,169 @@ class Judge:
         slot = env.slot_at(self._now_ms()) if slot is None else slot
         self._context.fail(f"{env.run.place(env.clipped(slot))}: {problem}")
 
-    def boots(self, cause: str, is_planned: bool, damaged_files: int) -> None:
-        self._has_booted = True
-        self.counters.boots(cause, is_planned, damaged_files)
-        self.habits.boots(cause, damaged_files)
-        if damaged_files:
-            self.decisions.state_is_open = True
-            self.departures.forgets()
-        if damaged_files and not self.clock.is_exact:
-            # The file that is left may date from before the clock was put right.
-            self.loses_time(obviously=False)
-            self.ground.allow_early(self._env.model.energy.bucket)
+    def passes(self, span_ms: float, mode: str, is_resting: bool) -> None:
+        self.clock.passes(span_ms)
+        self.upkeep.passes(span_ms, mode, self._rest[0] if self._rest and is_resting else None)
+
+    def boots(self, boot: Boot) -> None:
+        now_ms, self._has_booted = self._now_ms(), True
+        self.upkeep.boots(boot, self._is_busy)
+        self.decisions.holds.boots(boot, now_ms)
+        self.search.boots(boot, now_ms)
+        for judge in (self.age, self.counters, self.readings):
+            judge.boots(boot)
+        if boot.forgets:
+            bucket = self._env.model.energy.bucket
+            self.tokens.widen(math.inf, 1)
+            self.setbacks.add(bucket)
+            self._blur(math.inf)
+            if self.clock.growth:  # The older state may date from before the clock was put right.
+                self.time_leaps(
+                    bucket * self._env.slot_ms / float(self._env.model.energy.rate or 1)
+                )
+                self.ground.allow_early(bucket)
 
     def decided(self, report: Facts) -> bool:
-        """Returns whether the plan itself sends here."""
-        now_ms = self._now_ms()
-        self._error_ms = report.clock_ms - now_ms
+        """Returns whether the tables send here."""
+        now_ms, env, rest = self._now_ms(), self._env, self._rest
+        self._wakes(report.slot)
+        self._is_busy = True
+        if not report.time_lost and env.slot_at(report.clock_ms) != report.slot - env.first_slot:
+            self._mismatch(f"counts slot {report.slot}, which is not its clock's")
         self.clock.decided(report, now_ms)
-        self.ground.reported(report, now_ms)
-        self.habits.decided(report, self.clock.is_exact)
-        self.readings.decided(report, self.clock.is_exact)
+        holds = self.decisions.holds
+        self._reported(report, reads_energy=True)
+        self.readings.decided(report)
+        had_reason = bool(report.value) or holds.may_hold(now_ms) or self.search.may_await_token
+        had_reason = had_reason or bool(rest and self.decisions.might_have_sent(rest[0], report))
+        self.upkeep.decided(report, had_reason)
         return self.decisions.decided(report, now_ms)
 
     def attempted(self, attempt: Attempt) -> None:
-        if attempt.report.listens:
-            self.habits.allow("state", 2)
-            self.decisions.state_is_open, self._ended = True, attempt
-            return
-        env, is_exact = self._env, self.clock.is_exact
-        last_slot = env.clipped(env.slot_at(self._now_ms()))
-        had_link = max(env.loss[attempt.slot : last_slot + 1]) < 1
-        is_blind = attempt.sessions and self._context.has_modem and not attempt.saw_network
-        if had_link and not attempt.sessions:
-            attempt.complaints.append("started no session, though the link was up")
-        if is_blind and not self._context.is_format_1:
-            attempt.complaints.append("started a session without a network")
-        if attempt.sessions > 1:
-            attempt.offences.append(f"transmitted {attempt.sessions} times for one token")
-        if not attempt.used_radio and not attempt.was_cut_short:
-            attempt.offences.append("decided to send, and did not")
-        if last_slot > attempt.slot and is_exact and not attempt.was_cut_short:
-            attempt.offences.append("was still sending when the slot ended")
+        now_ms, report = self._now_ms(), attempt.report
+        if report.sends:
+            self._check_sending(attempt)
+        elif attempt.sessions:
+            attempt.offences.append("started a session, though it only meant to listen")
+        if not attempt.used_radio:
+            attempt.complaints.append("decided to use its radio, and did not")
         for problem in ([] if attempt.is_disturbed else attempt.complaints) + attempt.offences:
             self.complain(problem, attempt.slot)
 
-        if attempt.heard_time and attempt.false_time_ms:
-            self.clock.is_upset(obviously=False)
+        if attempt.false_time_ms:
+            self.time_leaps(abs(attempt.false_time_ms))
             self.clock.loses_reference()
-            self.readings.was_misled = True
-        is_right = abs(self._error_ms) < _LEAST_CORRECTION_MS and not attempt.report.time_lost
-        is_right &= not attempt.false_time_ms
-        self.decisions.attempted(attempt, clock_may_move=not is_right or attempt.is_disturbed)
-        self.departures.attempted(attempt, is_right)
-        for judge in (self.counters, self.habits, self.ground, self.readings):
+        is_off = abs(self._error_ms) > self._env.slot_ms / 4 or attempt.false_time_ms
+        self.doubt.attempted(attempt, attempt.heard_time and bool(is_off or report.time_lost))
+        self.decisions.holds.attempted(attempt, now_ms)
+        self.search.attempted(attempt, now_ms)
+        for judge in (self.age, self.tokens, self.counters, self.upkeep, self.ground):
             judge.attempted(attempt)
+        self.readings.attempted(attempt)
+        self.setbacks.attempted(attempt)
         self._ended = attempt
 
-    def rests(self, report: Facts, is_watched: bool, ds3231_is_right: bool) -> None:
-        now_ms = self._now_ms()
-        attempt, has_booted = self._ended, self._has_booted
-        self._ended, self._has_booted = None, False
+    def rests(
+        self, report: Facts, is_watched: bool, ds3231_is_right: bool, can_keep_state: bool
+    ) -> None:
+        now_ms, attempt, has_booted = self._now_ms(), self._ended, self._has_booted
+        # A node takes no decision in the slot of its boot, so that slot counts as slept.
+        self._wakes(report.slot + 1)
         self.clock.rests(report, now_ms, None if has_booted else attempt, ds3231_is_right)
-        if self._was_lost and not report.time_lost and self._context.node.rtc:
-            self.decisions.state_is_open = True  # Its DS3231 may have come back.
-        self._was_lost = report.time_lost
+        self._reported(report, reads_energy=has_booted)
         self.counters.rests(report)
-        self.departures.rests(report, attempt is not None, has_booted)
-        self.decisions.rests(report, now_ms, has_booted)
-        self.ground.reported(report, now_ms)
-        self.habits.rests(report, is_watched, self.clock.is_exact)
-        self.readings.rests(report, has_booted)
+        self.doubt.rests(report)
+        self.upkeep.rests(report, is_watched, can_keep_state)
+        self.totals.check()
+        self._rest, self._ended = (report, now_ms), None
+        self._has_booted = self._is_busy = False
 
-    def goes_down(self, now_ms: float) -> None:
-        self.decisions.goes_down(now_ms, self.clock.is_exact)
-        self.decisions.state_is_open |= self.clock.bound_ms == float("inf")
+    def ends(self) -> None:
+        if self._rest:
+            rest, rest_ms = self._rest
+            slots = self._env.slot_at(self._now_ms()) - self._env.slot_at(rest_ms)
+            self.decisions.slept(rest, rest_ms, min(rest.slot + slots, rest.value))
+        self.readings.ends()
+        self.totals.check()
 
-    def loses_time(self, obviously: bool) -> None:
-        self.clock.is_upset(obviously)
-        self.decisions.state_is_open = True
-        self.departures.forgets()
+    def time_leaps(self, span_ms: float) -> None:
+        """The node's clock may now be wrong by this much."""
+        self.clock.is_misled()
+        self.readings.was_misled = True
+        self._is_upset(span_ms)
+        self._blur(span_ms / 1000)
 
-    def _mismatch(self, slot: int, problem: str) -> None:
+    def flash_fails(self) -> None:
+        """The node gives up the tokens that a reset could bring back."""
+        self.tokens.widen(math.inf)
+        self.setbacks.add(self._env.model.energy.bucket)
+
+    def time_is_cleared(self, has_sound_ds3231: bool) -> None:
+        self.clock.is_cleared(has_sound_ds3231)
+        if not self.clock.has_reference:
+            self._is_upset(0)
+
+    def _is_upset(self, span_ms: float) -> None:
+        self.tokens.time_leaps(span_ms)
+        self.search.loses_time()
+        self.totals.allow(Total.LATE_WAKE_UPS)
+        self.totals.allow(Total.WAKE_UPS)
+
+    def _blur(self, seconds: float) -> None:
+        for budget in (self.decisions.holds.failures, self.search.budget):
+            budget.blur(min(seconds, 1e7), self._now_ms())
+        self.doubt.forgets()
+
+    def _wakes(self, slot: int) -> None:
+        if self._rest:
+            (rest, rest_ms), self._rest = self._rest, None
+            self.decisions.slept(rest, rest_ms, min(slot, rest.value))
+            # A DS3231 tells whole seconds, and one that comes back may show an oversleep.
+            may_be_late = self._context.node.rtc and not (
+                self.clock.has_reference and self._env.slot_ms > 5_000
+            )
+            is_late = slot > rest.value
+            self.totals.add(Total.LATE_WAKE_UPS, is_late, allowed=is_late and bool(may_be_late))
+            self.totals.allow(Total.WAKE_UPS, is_late)
+
+    def _reported(self, report: Facts, reads_energy: bool) -> None:
+        now_ms, clock = self._now_ms(), self.clock
+        leap_ms = report.clock_ms - now_ms - self._error_ms
+        self._error_ms += leap_ms
+        has_leapt = abs(leap_ms) > self._env.slot_ms / 2
+        if has_leapt and self._has_booted:
+            self._blur(abs(leap_ms) / 1000 * bool(report.time_lost))
+        holds = self.decisions.holds
+        if abs(leap_ms) > 900 and self._ended:
+            holds.hold(1, now_ms)  # The attempt may now count as the next slot's.
+        held_until_ms = now_ms if holds.failures.may_be_spent(now_ms) else holds.until_ms
+        self.search.reported(report, now_ms, held_until_ms)
+        is_timed = clock.is_confirmed and not report.time_lost
+        self.age.reported(report, has_leapt or not is_timed)
+        self.tokens.reported(report, now_ms, is_timed, reads_energy)
+        self.ground.reported(report, now_ms, leap_ms, is_timed)
+        self.readings.reported(report, leap_ms)
+
+    def _check_sending(self, attempt: Attempt) -> None:
+        env, report = self._env, attempt.report
+        is_blind = attempt.sessions and self._context.has_modem and not attempt.saw_network
+        if attempt.had_link and not attempt.sessions:
+            attempt.complaints.append("started no session, though the link was up")
+        if is_blind and self._context.format > 1:
+            attempt.complaints.append("started a session without a network")
+        if attempt.sessions > 1:
+            attempt.offences.append(f"transmitted {attempt.sessions} times for one token")
+        # By its own clock. A node that wakes late in a slot may still take three quarters of one.
+        left_ms = max(
+            env.slot_ms - (report.clock_ms - env.start_ms) % env.slot_ms, 0.8 * env.slot_ms
+        )
+        left_ms = left_ms * (1 + self.clock.growth) + 2_200 * bool(self._context.node.rtc)
+        if (
+            self._now_ms() - attempt.began_ms > left_ms + attempt.sensor_ms
+            and not attempt.was_cut_short
+        ):
+            attempt.offences.append("was still sending when the slot ended")
+
+    def _mismatch(self, problem: str, slot: int | None = None) -> None:
         self._context.mismatches += 1
-        self.fail(problem, slot)
+        self.complain(problem, slot)

@@ -2,7 +2,7 @@
 
 import json
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.resources import files
 from typing import Any
@@ -17,10 +17,12 @@ _END_OF_PROGRAM = b"\x04"
 
 
 class Link:
-    def __init__(self, board: Connection) -> None:
-        self._serial = board.serial
+    def __init__(self, read: Callable[[], bytes], write: Callable[[bytes], object]) -> None:
+        """`read` waits for some bytes, and gives none if they do not come."""
+        self._read, self._write = read, write
         self._lines: deque[bytes] = deque()
         self._partial = b""
+        self.calls = 0
         self.console: deque[str] = deque(maxlen=_CONSOLE_LINES)
         """The last lines that the node itself printed."""
 
@@ -29,6 +31,7 @@ class Link:
         while True:
             line = self._line().decode(errors="replace").strip()
             if line.startswith("@["):
+                self.calls += 1
                 fed, (name, *arguments) = _parse(line)
                 return fed, name, arguments
             if line.startswith("!["):
@@ -37,13 +40,11 @@ class Link:
             self.console.append(line)
 
     def reply(self, outcome: str, value: Any = None, readings: Sequence[int] = ()) -> None:
-        self._serial.write(
-            json.dumps([outcome, value, readings], separators=(",", ":")).encode() + b"\n"
-        )
+        self._write(json.dumps([outcome, value, readings], separators=(",", ":")).encode() + b"\n")
 
     def _line(self) -> bytes:
         while not self._lines:
-            data = self._serial.read(self._serial.in_waiting or 1)
+            data = self._read()
             if not data or _END_OF_PROGRAM in data:
                 raise TransportError("the harness's program on the board stopped")
             *whole, self._partial = (self._partial + data).split(b"\n")
@@ -58,13 +59,17 @@ def _parse(line: str) -> Any:
         raise TransportError(f"garbled line {line!r}") from None
 
 
+def proxy_source() -> bytes:
+    return (files("qaoi_hil.wire") / "on_board" / "proxy.py").read_bytes()
+
+
 @contextmanager
 def proxy_running(board: Connection, bundle_format: int, sensor_source: str) -> Iterator[Link]:
-    board.exec((files("qaoi_hil.wire") / "on_board" / "proxy.py").read_bytes())
+    board.exec(proxy_source())
     board.exec_raw_no_follow(f"serve({bundle_format}, {sensor_source!r})")
     if sensor_source:
         board.serial.timeout = _LONGEST_READING_S
-    link = Link(board)
+    link = Link(lambda: board.serial.read(board.serial.in_waiting or 1), board.serial.write)
     try:
         yield link
     finally:

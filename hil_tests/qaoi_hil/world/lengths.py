@@ -1,6 +1,7 @@
 """Which slots a test plays, divided into runs."""
 
 import math
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from qaoi_hil.context import Context
@@ -15,20 +16,35 @@ MAX_RUNS = 10_000
 
 # A plan without dates is played at a present-day time, as it would be deployed.
 _PRESENT = datetime(2026, 7, 1, tzinfo=UTC)
-# A default test lasts seconds. What takes time is sends, wake-ups, and a watchdog's short naps.
 _DEFAULT_SLOTS = 200_000
-_DEFAULT_WAKE_UPS = 50_000
-_DEFAULT_NAPS = 200_000
 _LONGEST_NAP_S = 1_800
 _DEFAULT_RUNS = 20
 _LONGEST_STRETCH_SLOTS = 50_000
+_SHARE_BEFORE_DRILLS = 0.25
+_CALLS_A_WAKE_UP, _CALLS_A_SAMPLE, _CALLS_A_BOOT, _CALLS_FOR_A_DS3231 = 2, 3, 7, 8
+_NAPS_A_CALL = 20
 
 
-def stretches(context: Context, slots: int | None) -> list[tuple[int, int]]:
+@dataclass(frozen=True)
+class Pace:
+    """What a board's call is taken to cost, and the time for a default test.
+
+    Neither is measured, so that a seed gives the same test on any day.
+    """
+
+    call_s: float
+    most_s: float
+    sends_a_drill: int
+
+
+VIRTUAL, SERIAL = Pace(0.002, 50, 12), Pace(0.04, 270, 6)
+
+
+def stretches(context: Context, slots: int | None, pace: Pace) -> list[tuple[int, int]]:
     """Each run's first slot and length. The last run of a calendar goes on past its end."""
     if slots is not None and not 1 <= slots <= MAX_SLOTS:
         raise InputError(f"--slots {slots}: test from 1 to {MAX_SLOTS:,} slots")
-    scenario, total = context.policy.scenario, slots or _affordable_slots(context)
+    scenario, total = context.policy.scenario, slots or _affordable_slots(context, pace)
     if not scenario.is_calendar:
         runs = [(_first_slot_of_the_present(context.policy.model), total)]
     elif slots is None:
@@ -53,11 +69,11 @@ def room_slots(context: Context, first_slot: int) -> int:
 def _sampled(timeline: Timeline, total: int) -> list[tuple[int, int]]:
     """The whole of a short calendar, or the start, middle and end of a long one; then a day on."""
     horizon = timeline.slots
-    runs = [(0, horizon)] * min(max(total // horizon, 1), _DEFAULT_RUNS)
-    if horizon > 3 * total or horizon > _DEFAULT_SLOTS:
-        length = min(total, _LONGEST_STRETCH_SLOTS)
+    runs = [(0, horizon)] * min(total // horizon, _DEFAULT_RUNS)
+    if not runs:
+        length = min(math.ceil(total / 3), _LONGEST_STRETCH_SLOTS)
         runs = [((horizon - length) * half // 2, length) for half in range(3)]
-    beyond = min(max(round(timeline.slots_per_day), 100), total)
+    beyond = min(max(round(timeline.slots_per_day), 100), math.ceil(total / 3))
     return [*runs[:-1], (runs[-1][0], runs[-1][1] + beyond)]
 
 
@@ -78,16 +94,31 @@ def _first_slot_of_the_present(model: Model) -> int:
     return math.ceil(behind_s / model.timeline.slot_s / model.period) * model.period
 
 
-def _affordable_slots(context: Context) -> int:
+def calls_a_slot(context: Context) -> float:
+    """Roughly how often the board calls the host, with a watchdog's naps at what they cost."""
     node, manifest, policy = context.node, context.bundle.manifest, context.policy
-    watchdog_s = context.traits.longest_watchdog_ms / 1000
-    nap_s = min(watchdog_s / 2, _LONGEST_NAP_S) if node.watchdog else _LONGEST_NAP_S
-    by_naps = _DEFAULT_NAPS * nap_s / manifest.slot_s
-    by_sends = PLAYED[node.radio].default_sends / max(manifest.predicted.tx_rate, 1e-9)
-    by_samples = PLAYED["custom"].default_sends * (node.sample_every or math.inf)
-    by_wake_ups = _DEFAULT_WAKE_UPS * policy.rules.positions / max(policy.rules.can_send.sum(), 1)
-    if policy.layout.size > policy.layout.period:
-        by_wake_ups = _DEFAULT_WAKE_UPS  # A node that must listen may wake in every slot.
-    slots = min(_DEFAULT_SLOTS, by_naps, by_sends, by_samples, by_wake_ups)
+    traits, tx_rate = context.traits, manifest.predicted.tx_rate
+    sample_rate = 1 / (node.sample_every or math.inf)
+    wake_rate = tx_rate + sample_rate
+    if policy.layout.size > policy.layout.period or not policy.model.energy.steady:
+        wake_rate += sum(context.can_send) / len(context.can_send)  # It must wake and look.
+    wake_calls = _CALLS_A_WAKE_UP + _CALLS_FOR_A_DS3231 * bool(node.rtc)
+    boot_rate = 0.0
+    if node.sleep == "deep" and traits.can_sleep_deeply(node.watchdog):
+        boot_rate = min(wake_rate, manifest.slot_s / 600) * (1 + bool(node.rtc))
+    nap_s = min(traits.longest_watchdog_ms / 2000, _LONGEST_NAP_S) if node.watchdog else math.inf
+    return (
+        tx_rate * PLAYED[node.radio].calls_a_send
+        + sample_rate * _CALLS_A_SAMPLE
+        + min(wake_rate, 1) * wake_calls
+        + boot_rate * _CALLS_A_BOOT
+        + manifest.slot_s / nap_s / _NAPS_A_CALL
+        + 1e-3
+    )
+
+
+def _affordable_slots(context: Context, pace: Pace) -> int:
+    calls = _SHARE_BEFORE_DRILLS * pace.most_s / pace.call_s
+    slots = min(_DEFAULT_SLOTS, calls / calls_a_slot(context))
     # Rounded, since people will read it.
-    return max(int(float(f"{slots:.1g}")), 1)
+    return max(int(float(f"{slots:.1e}")), 1)

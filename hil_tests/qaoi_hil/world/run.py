@@ -20,8 +20,10 @@ class Run:
     number: int | None = None
     """Among several."""
     drill: str | None = None
-    first_half: Literal["as planned", "dead", "inverted"] = "as planned"
-    """The link there: never, or just where the plan has none."""
+    first_half: Literal["as planned", "inverted"] = "as planned"
+    """If inverted, the link there is just where the plan has none."""
+    radio_listens: bool = True
+    """Whether a user's own radio, if it hears the time, also has `listen`."""
 
     def place(self, slot: int) -> str:
         if self.drill:

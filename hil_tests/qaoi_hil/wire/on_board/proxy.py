@@ -39,6 +39,7 @@ class _Host:
         self.is_down = self.is_halted = self.fed = self.senses_are_stale = False
         self.notes = ""
         self.ticks_ms = self.rtc_ms = self.harvested = self.channel = self.query = 0
+        self.has_input = False
         self.lease: "Any" = None
         self.napped = self.looks = 0
         self.on_timer: "Any" = None
@@ -62,7 +63,8 @@ class _Host:
         if outcome == "halt":
             self.is_down = self.is_halted = True
             raise _Reset
-        self.ticks_ms, self.rtc_ms, self.harvested, self.channel, self.query = readings
+        self.ticks_ms, self.rtc_ms, self.harvested, self.channel, self.query = readings[:5]
+        self.has_input = readings[5]
         self.senses_are_stale = False
         if outcome == "reset":
             self.is_down = True
@@ -212,21 +214,18 @@ class _Machine:
         def init(self, baudrate: int, timeout: int, **wiring: object) -> None:
             host.tell("uart_init", baudrate)
             self._timeout_ms = timeout
-            self._received, self._read_at_ms = b"", -1
+            self._received = b""
 
         def write(self, data: bytes) -> None:
             host.tell("uart_write", hexlify(data).decode())
-            self._read_at_ms = -1
 
         def any(self) -> int:
-            if self._read_at_ms != host.ticks_ms:
+            if host.has_input or host.senses_are_stale:
                 self._received += self._listen(0)
             return len(self._received)
 
         def _listen(self, timeout_ms: int) -> bytes:
-            data = unhexlify(host.wait("uart_read", timeout_ms, "awake"))
-            self._read_at_ms = host.ticks_ms
-            return data
+            return unhexlify(host.wait("uart_read", timeout_ms, "awake"))
 
         def read(self, count: int) -> "bytes | None":
             received = self._received or self._listen(self._timeout_ms)
@@ -355,13 +354,14 @@ def _boot(bundle_format: int, sensor_source: str) -> None:
             del sys.modules[name]
     gc.collect()
     host.is_down = False
-    platform, epoch_s, cause, memory, hears_time, listens, has_energy_file = host.call("boot")
+    platform, epoch_s, cause, memory, parts = host.call("boot")
+    hears_time, listens, has_energy_file, has_own_sensor = parts
     _Esp32Rtc.content = unhexlify(memory)
     modules: "Any" = sys.modules
     modules["time"], modules["machine"] = _Time(epoch_s), _Machine(cause, platform)
     modules["micropython"] = _MicroPython()
     for name in ("qaoi_radio", "qaoi_sensor", "qaoi_energy", "esp32"):
-        modules[name] = _UserFiles(hears_time, listens, sensor_source)
+        modules[name] = _UserFiles(hears_time, listens, sensor_source * has_own_sensor)
     if not has_energy_file:
         modules["qaoi_energy"] = None
 

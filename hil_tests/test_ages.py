@@ -8,8 +8,8 @@ import pytest
 
 import qaoi
 from qaoi_hil.faults.schedule import Schedule
-from qaoi_hil.judging.confidence import qaoi_interval
-from qaoi_hil.world.draws import World
+from qaoi_hil.judging.ages import qaoi_interval
+from qaoi_hil.world.draws import Environment
 from qaoi_hil.world.run import Run
 from support import REFERENCE
 
@@ -22,9 +22,9 @@ def test_correct_nodes_fall_inside_and_centre_on_the_prediction(tmp_path, name, 
     bundle = qaoi.build(qaoi.solve(qaoi.load(REFERENCE / f"{name}.toml")), tmp_path)
     results, run = [], Run(0, slots, Schedule((), 0, Random()), has_energy_file=True)
     for seed in range(tests):
-        world = World.draw(bundle.policy, run, np.random.default_rng(seed))
+        world = Environment.draw(bundle.policy, run, np.random.default_rng(seed))
         results.append(fmean(world.ages_at_queries(world.ages_under(bundle.policy))))
-    interval = qaoi_interval(bundle.policy, [(0, slots)], 0, None)
+    interval = qaoi_interval(bundle.policy, [(0, slots)], 0)
     assert all(result in interval for result in results)
     assert max(1, fmean(results) - 5 * stdev(results)) <= interval.low
     assert interval.high < 4 * max(results)
@@ -35,8 +35,8 @@ def test_correct_nodes_fall_inside_and_centre_on_the_prediction(tmp_path, name, 
 
 def test_a_rare_result_gets_more_simulations_before_it_is_rejected():
     policy = qaoi.solve(qaoi.load(REFERENCE / "geo-qapa.toml", {"channel.loss": 0.001}))
-    usual = qaoi_interval(policy, [(0, 40)], 0, None)
+    usual = qaoi_interval(policy, [(0, 40)], 0)
     assert 2.0 not in usual
-    widened = qaoi_interval(policy, [(0, 40)], 0, must_hold=2.0)
+    widened = qaoi_interval(policy, [(0, 40)], 0, lambda interval: 2.0 in interval)
     assert 2.0 in widened
     assert widened.confidence > usual.confidence

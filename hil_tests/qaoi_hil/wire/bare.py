@@ -1,0 +1,32 @@
+"""A bundle on a bare MicroPython interpreter, for benchmarks that play hundreds of tests.
+
+It leaves out the virtual board's serial port, flash and flashing, which take most of a short test.
+"""
+
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from qaoi_hil.board import find_interpreter
+from qaoi_hil.wire.link import Link, proxy_source
+
+
+@contextmanager
+def bare_link(files: Mapping[str, bytes], bundle_format: int) -> Iterator[Link]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        Path(folder, "proxy.py").write_bytes(proxy_source() + b"serve(%d, '')" % bundle_format)
+        command = [*find_interpreter(), "-X", "heapsize=300K", "-c", "import proxy"]
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0) as process:
+            source, sink = process.stdout, process.stdin
+            assert source
+            assert sink
+            try:
+                yield Link(lambda: source.read(4096), sink.write)
+            finally:
+                process.kill()
