@@ -134,6 +134,9 @@ class _MicroPython:
     def kbd_intr(self, character: int) -> None:
         host.tell("kbd_intr", character)
 
+    def schedule(self, function: "Any", argument: object) -> None:
+        function(argument)  # The real one would swallow a reset.
+
     def __getattr__(self, name: str) -> "Any":
         return getattr(real_micropython, name)
 
