@@ -44,11 +44,11 @@ class Environment:
         if beyond := len(slots) - len(planned):
             with suppress(InputError):  # No query comes.
                 later = after_the_end(policy.scenario, model, beyond)
-                steps = 1 + np.arange(beyond)
+                steps, draws = 1 + np.arange(beyond), np.zeros((2, beyond))
                 query_probability[-beyond:] = later.conditions(steps, *draws).query_probability
-        if run.first_half != "as planned":
+        if run.first_half == "inverted":
             half = loss[: run.slots // 2]
-            half[:] = np.where((half == 1) & (run.first_half == "inverted"), loss.min(), 1)
+            half[:] = np.where(half == 1, loss.min(), 1)
         gets_through, is_query, token_arrives = (
             (rng.random(len(slots)) < chance).tolist()
             for chance in (1 - loss, query_probability, model.energy.arrival_probability(slots))
