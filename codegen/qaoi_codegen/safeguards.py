@@ -5,6 +5,7 @@
 
 import math
 
+import numpy as np
 from scipy.optimize import brentq
 
 from qaoi_codegen.manifest import Doubt, Safeguards
@@ -20,6 +21,10 @@ _OF_BLIND, _OF_PROMISED = 0.8, 0.6
 _ATTEMPTS_PER_FALSE_DOUBT = 1e6
 _FEWEST_MISSES = 10
 _UNIT = 1000
+# Both limits leave room for an outage of so many mean lengths, which is about one in a million.
+_RARE_OUTAGE = 14
+# The node keeps its sums in small integers.
+_MOST_ROOM = 2**29
 
 # The guard allows this many times the failures that the plan expects. A battery sets a lower bar.
 _MARGIN, _MARGIN_ON_BATTERY = 4, 1.5
@@ -34,14 +39,18 @@ _LISTEN_BURST = 60
 def safeguards_for(policy: Policy) -> Safeguards:
     model, metrics = policy.model, policy.metrics
     hearing = deaf = _NO_DOUBT
+    run = _tries_in_a_rare_outage(policy)
     if model.clocked_loss is not None and metrics.delivery_rate > 0:
         link_share = float((model.clocked_loss < 1).mean())
         success = min(metrics.delivery_rate / metrics.tx_rate, 0.95)
         if link_share < _OPEN_SKY_SHARE:
             # Hearing the network is easier than a delivery; halfway to certain is assumed.
-            hearing = _doubt(link_share, promised=(1 + success) / 2)
-            deaf = _doubt(1 - model.mean_loss, promised=success)
+            heard = (_share_outside_outages(policy) + success) / 2
+            clear_share = 1 - model.outages.share if model.outages else 1
+            hearing = _doubt(link_share * clear_share, heard, run)
+            deaf = _doubt(1 - model.mean_loss, success, run)
     failure_s = _seconds_per_failure(policy)
+    room_s = min(run * failure_s, _MOST_ROOM)
     fewest, most = _LISTENS_PER_DAY
     listens_per_day = min(max(model.energy.rate * model.timeline.slots_per_day, fewest), most)
     return Safeguards(
@@ -51,12 +60,38 @@ def safeguards_for(policy: Policy) -> Safeguards:
         doubt_hearing=hearing,
         doubt_deaf=deaf,
         failure_s=failure_s,
-        strain_limit_s=failure_s and _BURST_DAYS * DAY_S + _BURST_FAILURES * failure_s,
+        strain_limit_s=failure_s and _BURST_DAYS * DAY_S + _BURST_FAILURES * failure_s + room_s,
     )
 
 
-def _doubt(blind: float, promised: float) -> Doubt:
-    """A cumulative sum (Page, 1954) that rises only if hits are rarer than `bar`."""
+def _tries_in_a_rare_outage(policy: Policy) -> int:
+    """The most that the plan can make in it."""
+    model, energy = policy.model, policy.model.energy
+    if not model.outages:
+        return 0
+    # Where outages are most of the time, the gaps between them are too short to count on.
+    length_s = _RARE_OUTAGE * model.outages.length_s / (1 - model.outages.share)
+    slots = math.ceil(length_s / model.timeline.slot_s)
+    chances = np.flatnonzero(policy.rules.can_send)
+    tries = (np.searchsorted(chances, chances + slots) - np.arange(len(chances))).max(initial=0)
+    tokens = energy.bucket + math.ceil(energy.rate * slots)
+    return int(tries if energy.loss_is_free else min(tries, tokens))
+
+
+def _share_outside_outages(policy: Policy) -> float:
+    """Of the plan's attempts. Retries follow failures, so it is less than that of the time."""
+    model, metrics = policy.model, policy.metrics
+    if not model.outages or metrics.send_probability is None or model.clocked_loss is None:
+        return 1.0
+    without_outages = float((metrics.send_probability * (1 - model.clocked_loss)).mean())
+    return metrics.delivery_rate / without_outages
+
+
+def _doubt(blind: float, promised: float, run: int) -> Doubt:
+    """A cumulative sum (Page, 1954) that rises only if hits are rarer than `bar`.
+
+    Its limit is for independent misses, and for one `run` of them on top.
+    """
     bar = max(min(_OF_BLIND * blind, _OF_PROMISED * promised), 1 / _UNIT)
     if bar >= promised * _OF_BLIND:
         return _NO_DOUBT
@@ -68,7 +103,8 @@ def _doubt(blind: float, promised: float) -> Doubt:
     slope = brentq(growth, 1e-3, 1 - math.log(1 - promised) / bar)
     limit = max(math.log(_ATTEMPTS_PER_FALSE_DOUBT) / slope, _FEWEST_MISSES * bar)
     miss = round(bar * _UNIT)
-    return Doubt(miss=miss, hit=_UNIT - miss, limit=math.ceil(limit / bar) * miss)
+    room = min(run, _MOST_ROOM // _UNIT)
+    return Doubt(miss=miss, hit=_UNIT - miss, limit=(math.ceil(limit / bar) + room) * miss)
 
 
 def _seconds_per_failure(policy: Policy) -> int:

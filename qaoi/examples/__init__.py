@@ -4,6 +4,7 @@ from pathlib import Path
 
 NAMES = (
     "river-gauge",
+    "buoy",
     "solar-station",
     "iridium-valley",
     "sparse",

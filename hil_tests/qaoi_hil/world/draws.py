@@ -17,7 +17,10 @@ from qaoi_offline.solver.simulation import as_read
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """Lists are by slot of the run, from 0 to `slots`; the last slot is only read by a query."""
+    """Lists are by slot of the run, from 0 to `slots`; the last slot is only read by a query.
+
+    A slot in an outage has a loss of 1, as one without a link has.
+    """
 
     model: Model
     run: Run
@@ -49,6 +52,8 @@ class Environment:
         if run.first_half == "inverted":
             half = loss[: run.slots // 2]
             half[:] = np.where(half == 1, loss.min(), 1)
+        if model.outages:
+            loss[model.in_outage(rng.random(len(slots)))] = 1
         gets_through, is_query, token_arrives = (
             (rng.random(len(slots)) < chance).tolist()
             for chance in (1 - loss, query_probability, model.energy.arrival_probability(slots))

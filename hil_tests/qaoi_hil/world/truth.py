@@ -1,13 +1,12 @@
 """A sky that differs from the plan's: another scenario's, newer elements, or other windows."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.site.scenario import Scenario, from_document
 from qaoi_offline.site.scenario.document import read_document
 from qaoi_offline.solver.policy import Policy
-from qaoi_offline.solver.processes import build_model
+from qaoi_offline.solver.what_if import on_channel_of
 
 _FILE_KEYS = {"orbit": "channel.elements", "windows": "channel.file"}
 
@@ -16,13 +15,13 @@ def under_truth(policy: Policy, truth: Path) -> Policy:
     """The same decisions, in the world that the file `truth` describes."""
     is_scenario = truth.suffix.lower() == ".toml"
     scenario = (_with_channel_of if is_scenario else _with_passes_of)(policy.scenario, truth)
-    model = build_model(scenario)
-    if model.shape(scenario) != policy.model.shape(policy.scenario):
+    if (flown := on_channel_of(policy, scenario)) is None:
         raise InputError(
             f"{truth}: channel: the plan's tables do not fit this kind of channel; keep the "
-            "bundle's kind and its number of states, and change only losses, masks or orbits"
+            "bundle's kind and its number of states, and change only losses, outages, masks "
+            "or orbits"
         )
-    return replace(policy, scenario=scenario, model=model, certificate=None)
+    return flown
 
 
 def _with_channel_of(scenario: Scenario, truth: Path) -> Scenario:

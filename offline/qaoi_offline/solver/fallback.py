@@ -34,6 +34,9 @@ _LEAST_SUCCESS = 0.01
 _LONGEST_SPACING_SLOTS = 600
 # Long enough that the first full bucket does not flatter the outlook.
 _OUTLOOK_DAYS, _MOST_OUTLOOK_SLOTS = 60, 100_000
+# With outages, tries are one of these multiples of their memory apart. Wider ones are not tried
+# once the age is this many times the least so far.
+_OUTAGE_SPACINGS, _PAST_THE_BEST = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 3, 5, 8), 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +65,41 @@ class Outlook:
 
 
 def fallback_for(policy: Policy) -> Fallback:
+    """With outages, tries that are further apart fail together less often, but age longer."""
+    model, least = policy.model, spacing_slots(policy.model)
+    best = _spaced(policy, least)
+    if not model.outages or (best_qaoi := _qaoi_after_the_end(policy, best)) is None:
+        return best
+    memory_slots = model.outages.memory_s / model.timeline.slot_s
+    for spacing in sorted({round(each * memory_slots) for each in _OUTAGE_SPACINGS}):
+        if spacing > least:
+            wider = _spaced(policy, spacing)
+            qaoi = _qaoi_after_the_end(policy, wider) or math.inf
+            if qaoi < best_qaoi:
+                best, best_qaoi = wider, qaoi
+            elif qaoi > _PAST_THE_BEST * best_qaoi:
+                break
+    return best
+
+
+def _spaced(policy: Policy, spacing: int) -> Fallback:
     model, energy = policy.model, policy.model.energy
     # Two figures are enough, and let the sites of a fleet share a solve.
     success = float(f"{max(1 - model.mean_loss, _LEAST_SUCCESS):.2g}")
     deliveries = float(energy.rate) * (1 if energy.loss_is_free else success)
     rhythm, cycle, by_season = aims_of(policy.scenario, deliveries)
     repeats = rhythm.positions // cycle // len(by_season)
-    blocks = [np.tile(_aimed_at(aims, cycle, model, success), (repeats, 1)) for aims in by_season]
+    cycles = (_aimed_at(aims, cycle, model, success, spacing) for aims in by_season)
+    blocks = [np.tile(thresholds, (repeats, 1)) for thresholds in cycles]
     return Fallback(rhythm, np.concatenate(blocks))
 
 
-def _aimed_at(aims: Ints, cycle: int, model: Model, success: float) -> Ints:
+def _aimed_at(aims: Ints, cycle: int, model: Model, success: float, spacing: int) -> Ints:
     """Thresholds by position in a cycle of so many slots, and by tokens - 1."""
     energy = model.energy
     gaps = np.diff(aims, prepend=aims[-1] - cycle)
     mean_gap = cycle / len(aims)
-    spacing = min(spacing_slots(model), int(mean_gap))
+    spacing = min(spacing, int(mean_gap))
     period = min(round(mean_gap / spacing), _MODEL_PERIOD_SLOTS)
 
     # Where tokens are scarce, each period of the model stands for several.
@@ -124,18 +146,22 @@ def outlook(policy: Policy) -> Outlook | None:
     """None for a plan without an end, or if no query comes in the two months after it."""
     if not policy.scenario.is_calendar:
         return None
+    qaoi = _qaoi_after_the_end(policy, fallback_for(policy))
+    return None if qaoi is None else Outlook(policy.model.timeline.end, qaoi)
+
+
+def _qaoi_after_the_end(policy: Policy, fallback: Fallback) -> float | None:
     timeline = policy.model.timeline
     slots = min(math.ceil(_OUTLOOK_DAYS * timeline.slots_per_day), _MOST_OUTLOOK_SLOTS)
     settings = policy.scenario.settings
     bucket = min(settings.energy.bucket, _MODEL_BUCKET)
     energy = settings.energy.model_copy(update={"bucket": bucket})
     scenario = replace(policy.scenario, settings=settings.model_copy(update={"energy": energy}))
-    fallback = fallback_for(policy)
     positions = fallback.rhythm.positions_of(timeline.slots + np.arange(slots))
     rules = Rules.from_thresholds(fallback.thresholds[positions, :bucket])
     try:
         later = Policy(scenario, after_the_end(scenario, policy.model, slots), Layout(slots), rules)
-        return Outlook(timeline.end, later.metrics.qaoi)
+        return later.metrics.qaoi
     except InputError:
         return None
 
