@@ -243,7 +243,7 @@ MUTANTS = {
     "refills at a reset": ("schedule", "min(tokens, plan.BUCKET)", "plan.BUCKET", "counts tokens"),
     "earns nothing unseen": (
         "schedule",
-        "arrived * self._knew_time",
+        "min(self._unconfirmed_tokens, self._room_tokens)",
         "0",
         "counts tokens",
     ),

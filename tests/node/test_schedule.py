@@ -158,6 +158,19 @@ def test_a_first_time_earns_nothing_where_none_was_known_before(bench):
     assert bench().run(MAKE.format(harvests=False) + script) == 0
 
 
+def test_unseen_time_fills_only_the_room_that_the_bucket_had(bench):
+    script = """
+        schedule = at(0, 0, 4)
+        schedule.advance(start_s(1))
+        schedule.lose_time(start_s(1))
+        for _ in range(3):
+            schedule.spend(start_s(2))
+        schedule.set_time(start_s(9000))
+        print(schedule.tokens)
+        """
+    assert bench().run(MAKE.format(harvests=False) + script) == 6 - 3
+
+
 def test_setting_the_time_does_not_end_a_hold(bench):
     script = """
         schedule = at(0, 0, 3)

@@ -36,18 +36,20 @@ class Schedule:
         saved: "Sequence[int]" = (),
         harvests: bool = False,
         hears_network: bool = False,
+        was_planned: bool = False,
     ) -> None:
         """Go on from where `saved` left off, or start at `now_s` with a full bucket.
 
         If it `harvests`, tokens are reported to it; else they come at the plan's rate.
         If it `hears_network`, `settle` is told whether a failed attempt found the network.
+        `was_planned` is the attribute of that name, if `saved` is from the middle of an attempt.
         """
         self._plan, self._harvests = plan, harvests
         self._doubt_steps = plan.DOUBT_HEARING if hears_network else plan.DOUBT_DEAF
         self._states = plan.CHANNEL_STATES * plan.QUERY_STATES
         self.main, self.fallback = Table(*plan.TABLE), Table(*plan.FALLBACK)
         self._shift = 0
-        self._was_planned = False
+        self.was_planned = was_planned
         self._tag = int(plan.PLAN_ID[:7], 16)
         (
             tag,
@@ -56,7 +58,7 @@ class Schedule:
             tokens,
             self.time_lost,
             self._offset_s,  # What makes the caller's clock a guess of the time, while it is lost.
-            self._knew_time,  # Whether `time_s` goes back to a true time, and so a gap can earn.
+            self._room_tokens,  # The most that time which passed unseen can have added.
             self._unconfirmed_tokens,  # Of time that passed unseen.
             self._unpaid_tokens,  # Of time that was taken back, beyond one bucket.
             self._doubt,
@@ -83,7 +85,7 @@ class Schedule:
             self.tokens,
             self.time_lost,
             self._offset_s,
-            self._knew_time,
+            self._room_tokens,
             self._unconfirmed_tokens,
             self._unpaid_tokens,
             self._doubt,
@@ -100,30 +102,42 @@ class Schedule:
         passed_s = now_s + self._offset_s - self.time_s
         if passed_s < 0 and self.time_lost:
             self._offset_s, passed_s = self.time_s - now_s, 0
-        if passed_s > 0:
-            self._failure_debt_s = max(self._failure_debt_s - passed_s, 0)
-            self._hold_s = max(self._hold_s - passed_s, 0)
-            self._knew_time |= not self.time_lost
+        self._wear_off(passed_s)
         self._earn(self._move_to(self.time_s + passed_s))
+        # Tokens of unseen time that met a full bucket were lost, though it is emptied later.
+        room = self._plan.BUCKET - self.tokens
+        is_seen = passed_s and self._is_time_sure
+        self._room_tokens = room if is_seen else min(self._room_tokens, room)
 
     def lose_time(self, now_s: int) -> None:
         """From now on the caller's clock only counts seconds. The fallback takes over."""
         self.time_lost, self._offset_s = True, self.time_s - now_s
         self._look_up()
 
-    def set_time(self, now_s: int, is_confirmed: bool = True) -> None:
+    def set_time(self, now_s: int, is_confirmed: bool = True, has_slept: bool = False) -> None:
         """The moment of the last call was really `now_s`.
 
         Time that passed unseen earns its tokens, but only once it is confirmed.
+        If it `has_slept`, the clock had only stopped, and the safeguards go on as after a sleep.
         """
-        if abs(now_s - self.time_s) * 2 >= self._plan.SLOT_S:
+        if has_slept:
+            self._wear_off(now_s - self.time_s)
+        elif abs(now_s - self.time_s) * 2 >= self._plan.SLOT_S:
             self._doubt = self.is_doubted = 0  # The clock was to blame, and not the plan.
         self.time_lost = self._offset_s = 0
-        arrived = self._move_to(now_s)
-        self._unconfirmed_tokens += arrived * self._knew_time
+        self._unconfirmed_tokens += self._move_to(now_s)
         if is_confirmed:
-            self._earn(self._unconfirmed_tokens)
-            self._unconfirmed_tokens, self._knew_time = 0, True
+            self._earn(min(self._unconfirmed_tokens, self._room_tokens))
+            self._unconfirmed_tokens, self._room_tokens = 0, self._plan.BUCKET - self.tokens
+
+    @property
+    def _is_time_sure(self) -> bool:
+        return not (self.time_lost or self._unconfirmed_tokens)
+
+    def _wear_off(self, passed_s: int) -> None:
+        if passed_s > 0:
+            self._failure_debt_s = max(self._failure_debt_s - passed_s, 0)
+            self._hold_s = max(self._hold_s - passed_s, 0)
 
     def _move_to(self, time_s: int) -> int:
         """Returns the steady tokens that arrive on the way, which are negative going back."""
@@ -159,7 +173,7 @@ class Schedule:
         """What was saved may be older than it seems, so give up all that it could bring back."""
         # Without the time, that includes the part of the next token that is already earned.
         self.tokens = min(self.tokens, -1 if self.time_lost else 0)
-        self._unconfirmed_tokens = self._knew_time = 0
+        self._unconfirmed_tokens = self._room_tokens = 0
 
     def forget(self) -> None:
         """What was saved is lost: take the data for old, and the bucket for empty."""
@@ -182,12 +196,13 @@ class Schedule:
         self.advance(now_s)
         position = position if slot == self.slot else self._position
         # Only an attempt that the plan asks for was promised a network.
-        self._was_planned = (
+        self.was_planned = (
             position != _FALLBACK
             and self.tokens > 0
             and self.main.sends(position, self.age, self.tokens)
         )
         self.tokens -= 1
+        self._room_tokens += self._is_time_sure
         self._attempts = (self._attempts + 1) % plan.PROBE_EVERY
         # It counts as failed until it is settled, so that a reset cannot hide a failure.
         self._failure_debt_s += plan.FAILURE_S
@@ -206,12 +221,12 @@ class Schedule:
 
         # A cumulative sum of misses, less hits. A radio that failed says nothing of the sky.
         miss, hit, limit = self._doubt_steps
-        counts = bool(self._was_planned and limit and outcome in (DELIVERED, LOST))
+        counts = bool(self.was_planned and limit and outcome in (DELIVERED, LOST))
         is_miss = counts and outcome == LOST and not found_network
         if counts:
             self._doubt = min(max(self._doubt + (miss if is_miss else -hit), 0), limit)
             self.is_doubted = self._doubt > 0 and (self.is_doubted or self._doubt == limit)
-        self._was_planned = False
+        self.was_planned = False
         self.advance(now_s)
         return is_miss
 
