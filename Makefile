@@ -33,6 +33,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/solver.py
 	$(BIN)/python benchmarks/long_plans.py river
 	$(BIN)/python benchmarks/node.py
+	$(BIN)/python benchmarks/c_library.py
 	$(BIN)/python benchmarks/fleet.py
 
 $(BIN)/python:

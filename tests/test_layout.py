@@ -100,6 +100,9 @@ def test_the_wheel_holds_every_file_of_each_room_and_no_other_top_level_name(tmp
         for room in ROOMS
         for path in (ROOT / room).rglob("*")
         if path.is_file() and "__pycache__" not in path.parts and not path.name.startswith(".")
+    } | {
+        f"qaoi_codegen/{path.relative_to(ROOT / 'firmware').as_posix()}"
+        for path in (ROOT / "firmware" / "c").rglob("*.*")
     }
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from qaoi_codegen import archive
 from qaoi_codegen.bundle import (
+    C_FOLDER,
     COMPILED_FOLDER,
     FALLBACK_FILE,
     MAIN_FILE,
@@ -13,6 +14,7 @@ from qaoi_codegen.bundle import (
     SOURCE_FOLDER,
     Bundle,
 )
+from qaoi_codegen.c_library import c_library, check_followable
 from qaoi_codegen.check import check_table
 from qaoi_codegen.compiler import mpy_version
 from qaoi_codegen.feasibility import check_deployable
@@ -22,23 +24,33 @@ from qaoi_codegen.modules import Module, firmware_modules, listing, plan_modules
 from qaoi_codegen.packing import pack, page_cycle
 from qaoi_codegen.safeguards import safeguards_for
 from qaoi_codegen.table_file import table_file
+from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario.portable import store_scenario
 from qaoi_offline.solver.fallback import fallback_for, outlook
 from qaoi_offline.solver.policy import Policy, evaluate
 
 _FALLBACK_SPAN = 120  # It is seldom used, so it gets a small buffer.
+# What `qaoi_node.standalone` needs of the firmware, for a node that is not ours.
+_SCHEDULE_MODULES = ("__init__", "page", "table", "schedule", "standalone")
 
 
-def build(policy: Policy, folder: str | Path) -> Bundle:
-    """Write the bundle for `policy` to `folder`, replacing an earlier bundle there."""
+def build(policy: Policy, folder: str | Path, target: str = "micropython") -> Bundle:
+    """Write the bundle for `policy` to `folder`, replacing an earlier bundle there.
+
+    The `target` "c" adds the schedule as a C library.
+    """
     folder = Path(folder)
-    write_folder(folder, bundle_files(policy))
+    write_folder(folder, bundle_files(policy, target))
     return Bundle.open(folder)
 
 
-def bundle_files(policy: Policy) -> dict[str, bytes]:
+def bundle_files(policy: Policy, target: str = "micropython") -> dict[str, bytes]:
     """Every file of the bundle, the manifest included, by its path in the folder."""
+    if target not in ("micropython", "c"):
+        raise InputError(f'target={target!r}: choose "micropython" or "c"')
+    if target == "c":
+        check_followable(policy)
     check_deployable(policy)
     fallback, safeguards = fallback_for(policy), safeguards_for(policy)
     with stage("Packing the tables"):
@@ -51,6 +63,12 @@ def bundle_files(policy: Policy) -> dict[str, bytes]:
 
     document, files = store_scenario(policy.scenario)
     files |= _board_files(modules, tables, plan_id)
+    if policy.layout.size == policy.layout.period:  # The schedule alone is told only the time.
+        files |= _schedule_packages(plans, tables, plan_id)
+    in_c = None
+    if target == "c":
+        in_c, c_files = c_library(policy, plan_id, table, spare, fallback.rhythm, safeguards)
+        files |= {C_FOLDER + name: content for name, content in c_files.items()}
     files["thresholds.py"] = listing(policy)
     files[POLICY_FILE] = archive.store_policy(policy)
     files[FALLBACK_FILE] = archive.store_fallback(fallback)
@@ -70,11 +88,12 @@ def bundle_files(policy: Policy) -> dict[str, bytes]:
         mpy_version=mpy_version(plans[0].compiled),
         table_bytes=table_bytes,
         bundle_bytes=table_bytes + sum(len(module.compiled) for module in modules),
+        c_library=in_c,
         decisions_checked=decisions_checked,
         scenario=document,
         hashes={},
     )
-    files["README.md"] = render("README.md", manifest=manifest)
+    files["README.md"] = render("README.md", manifest=manifest, files=files)
     hashes = {name: digest(files[name]) for name in sorted(files)}
     files[MANIFEST] = manifest.model_copy(update={"hashes": hashes}).to_bytes()
     return files
@@ -94,6 +113,18 @@ def _board_files(
         MAIN_FILE: render("main.py"),
         # Git must not change line endings in a bundle that someone commits.
         ".gitattributes": b"* -text\n",
+    }
+
+
+def _schedule_packages(
+    plans: Sequence[Module], tables: dict[str, bytes], plan_id: str
+) -> dict[str, bytes]:
+    """For `mpremote mip install` of the schedule and its plan, without the rest of the node."""
+    stems = [f"qaoi_node/{name}" for name in _SCHEDULE_MODULES] + [plan.stem for plan in plans]
+    compiled, sources = ([*(stem + end for stem in stems), *tables] for end in (".mpy", ".py"))
+    return {
+        "schedule.json": _package(compiled, COMPILED_FOLDER, plan_id),
+        f"{SOURCE_FOLDER}schedule.json": _package(sources, "", plan_id),
     }
 
 

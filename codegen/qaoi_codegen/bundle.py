@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qaoi_offline.solver.fallback import Fallback
     from qaoi_offline.solver.policy import Policy
 
-SOURCE_FOLDER, COMPILED_FOLDER = "source/", "compiled/"
+SOURCE_FOLDER, COMPILED_FOLDER, C_FOLDER = "source/", "compiled/", "c/"
 SCENARIO_FILE, POLICY_FILE, FALLBACK_FILE = "scenario.toml", "policy.npz", "fallback.npz"
 MAIN_FILE = "main.py"
 _ESSENTIAL_FILES = (
@@ -82,6 +82,12 @@ class Bundle:
             for name, content in sorted(self._files.items())
             if name.startswith(folder) and name.endswith((suffix, ".bin"))
         }
+
+    @property
+    def c_files(self) -> dict[str, bytes]:
+        """The C library by its paths in `c/`; empty unless the bundle was built with it."""
+        names = (name for name in self._files if name.startswith(C_FOLDER))
+        return {name.removeprefix(C_FOLDER): self._files[name] for name in names}
 
     @cached_property
     def policy(self) -> "Policy":

@@ -38,13 +38,21 @@ def _check_radio(policy: Policy, radio: RadioKind) -> None:
             f"a slot of {format_seconds(slot_s)} is too short for a {radio.title} to start, send "
             f'and be acknowledged; use "{radio.shortest_slot_s}s" or more',
         )
+    if not radio.hears_beacons:
+        check_clock_suffices(
+            policy, f"which a sleeping {radio.title} cannot observe", 'node.radio = "custom"'
+        )
+
+
+def check_clock_suffices(policy: Policy, obstacle: str, other_mend: str) -> None:
+    """Raise InputError if `policy` looks at a state that no clock can tell."""
     for table, states, unseen, kinds in (
         ("channel", policy.layout.channel_states, "the channel's state", '"constant" or "orbit"'),
         ("queries", policy.layout.query_states, "when queries come", '"periodic"'),
     ):
-        if states > 1 and not radio.hears_beacons:
-            raise scenario.error(
+        if states > 1:
+            raise policy.scenario.error(
                 f"{table}.kind",
-                f"this policy must know {unseen}, which a sleeping {radio.title} cannot observe; "
-                f'use a kind that a clock can tell, such as {kinds}, or node.radio = "custom"',
+                f"this policy must know {unseen}, {obstacle}; "
+                f"use a kind that a clock can tell, such as {kinds}, or {other_mend}",
             )

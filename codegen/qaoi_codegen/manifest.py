@@ -61,6 +61,13 @@ class Safeguards(_Record):
     """The most debt that allows another attempt."""
 
 
+class CLibrary(_Record):
+    plan_bytes: int
+    """The tables and the wall clock's changes."""
+    flash_bytes: dict[str, int]
+    """Those with the library's code, at most, on "cortex_m" and on "avr"."""
+
+
 class Manifest(_Record):
     format: int
     plan_id: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -78,6 +85,8 @@ class Manifest(_Record):
     """The tables of the policy and of the fallback."""
     bundle_bytes: int
     """All that goes on a board: tables, and the compiled plan and firmware."""
+    c_library: CLibrary | None = None
+    """With `--target c`."""
     decisions_checked: int
     scenario: dict[str, Any]
     hashes: dict[_InnerPath, str]

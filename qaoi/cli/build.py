@@ -13,6 +13,7 @@ from qaoi.cli.common import (
     print_table,
     qaoi_command,
     scenario_argument,
+    target_option,
 )
 from qaoi.cli.fleet import build_sites
 from qaoi.cli.workers import workers_options
@@ -21,7 +22,7 @@ from qaoi_offline.base.progress import stage
 
 if TYPE_CHECKING:
     from qaoi.explore.tasks import Workers
-    from qaoi_codegen.manifest import Manifest
+    from qaoi_codegen.manifest import CLibrary, Manifest
     from qaoi_offline.site.scenario import Scenario
 
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 @click.option(
     "-o", "--output", type=PATH, required=True, metavar="DIR", help="The bundle's folder."
 )
+@target_option("With c, add the schedule as a C library for Arduino and others, in DIR/c.")
 @click.option(
     "--sites", type=PATH, metavar="FILE.csv", help="Build a bundle in DIR for each site listed."
 )
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 def command(
     scenario: "Scenario",
     output: Path,
+    target: str,
     sites: Path | None,
     baselines: bool,
     workers: "Workers",
@@ -50,25 +53,28 @@ def command(
     An earlier bundle in DIR is replaced, and what changed is shown.
     """
     options = click.get_current_context().params
-    _warn_of_a_shaped_harvest(scenario)
+    _warn_of_a_shaped_harvest(scenario, target)
     if sites is not None:
-        build_sites(scenario, sites, output, workers, baselines, as_json)
+        build_sites(scenario, sites, output, workers, baselines, target, as_json)
     elif options["jobs"] or options["scheduler"]:
         raise InputError("--jobs and --scheduler share out a fleet; add --sites, or leave them out")
     else:
-        _build_one(scenario, output, as_json)
+        _build_one(scenario, output, target, as_json)
 
 
-def _warn_of_a_shaped_harvest(scenario: "Scenario") -> None:
+def _warn_of_a_shaped_harvest(scenario: "Scenario", target: str) -> None:
     if key := scenario.settings.energy.shaping_key:
+        mend = "copy a qaoi_energy.py with harvested() to it; without one"
+        if target == "c":
+            mend = "report it with qaoi_harvest(); without that"
         problem = (
-            "the board must count its own harvest, so copy a qaoi_energy.py with harvested() to "
-            "it; without one the node takes tokens to come steadily, by night and in winter too"
+            f"the board must count its own harvest, so {mend} the node takes tokens to come "
+            "steadily, by night and in winter too"
         )
         log.warning(str(scenario.error(f"energy.{key}", problem)))
 
 
-def _build_one(scenario: "Scenario", output: Path, as_json: bool) -> None:
+def _build_one(scenario: "Scenario", output: Path, target: str, as_json: bool) -> None:
     from qaoi.appraisal import Appraisal
     from qaoi_codegen.build import build
     from qaoi_codegen.folder import bundle_to_replace
@@ -77,7 +83,7 @@ def _build_one(scenario: "Scenario", output: Path, as_json: bool) -> None:
     previous = bundle_to_replace(output)
     policy = solve(scenario)
     with stage("Building"):
-        manifest = build(policy, output).manifest
+        manifest = build(policy, output, target).manifest
     appraisal = Appraisal.of(policy, manifest)
     if as_json:
         replaced = _summary(previous) if previous else None
@@ -107,6 +113,20 @@ def _print_outcome(folder: Path, manifest: "Manifest", previous: "Manifest | Non
         ]
         print_table(("", "before", "now"), rows, text_columns=3)
     click.echo(f"The tables match the policy in all {manifest.decisions_checked:,} checks.")
+    if manifest.c_library:
+        click.echo(f"The C library is in {folder / 'c'}. {_room_for(manifest.c_library)}")
+    elif previous and previous.c_library:
+        log.warning(f"{folder / 'c'}: removed with the old plan; add --target c to have it again")
+
+
+def _room_for(library: "CLibrary") -> str:
+    from qaoi_codegen.c_library import spare_flash_bytes
+
+    rooms = [
+        f"{spare // 1024} KB on {chip}" if spare >= 0 else f"{chip} is too small"
+        for chip, spare in spare_flash_bytes(library).items()
+    ]
+    return f"Flash left for your own code: {'; '.join(rooms)}."
 
 
 def _facts(manifest: "Manifest") -> dict[str, str]:
@@ -114,6 +134,9 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
 
     has_passes = manifest.passes is not None and manifest.scenario["channel"]["kind"] != "constant"
     attempts_per_day = manifest.predicted.tx_rate * 86400 / manifest.slot_s
+    flash = "-"
+    if library := manifest.c_library:
+        flash = "{cortex_m:,} bytes on Cortex-M, {avr:,} on AVR".format_map(library.flash_bytes)
     return {
         "plan": manifest.plan_id,
         "valid from": iso_utc(manifest.valid_from) if manifest.valid_from else "-",
@@ -123,4 +146,5 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
         "attempts a day": f"{attempts_per_day:,.1f}",
         "table bytes": f"{manifest.table_bytes:,}",
         "bytes on the board": f"{manifest.bundle_bytes:,}",
+        "flash for the C library": flash,
     }

@@ -88,6 +88,13 @@ def _failure(error: BaseException) -> tuple[str, int]:
     return f"unexpected {type(error).__name__}: {error}; --debug shows where", EXIT_FAILED
 
 
+def target_option(help_text: str) -> Callable[[Callback], Callback]:
+    targets = click.Choice(["micropython", "c"], case_sensitive=False)
+    return click.option(
+        "--target", type=targets, default="micropython", show_default=True, help=help_text
+    )
+
+
 def scenario_argument(callback: Callback, or_bundle: bool = False) -> Callback:
     """Add SCENARIO with --set, --elements and --start; passes the loaded `scenario`.
 

@@ -21,6 +21,7 @@ def build_sites(
     folder: Path,
     workers: "Workers",
     is_compared: bool,
+    target: str,
     as_json: bool,
 ) -> None:
     from qaoi.explore.fleet import build_fleet
@@ -30,7 +31,7 @@ def build_sites(
     if all(isinstance(site.scenario, InputError) for site in sites):
         raise InputError(f"{sites[0].scenario} (no site in the file is valid)")
     with progress_bar("Building sites") as progress:
-        fleet = build_fleet(sites, folder, workers, progress, is_compared)
+        fleet = build_fleet(sites, folder, workers, progress, is_compared, target)
 
     errors = [each.error for each in fleet if each.error]
     if as_json:

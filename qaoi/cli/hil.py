@@ -15,7 +15,9 @@ from qaoi.cli.common import (
     print_json,
     print_table,
     qaoi_command,
+    target_option,
 )
+from qaoi.cli.hil_c import judge_c_library
 from qaoi.cli.progress import progress_bar
 from qaoi_hil.faults import Fault
 from qaoi_hil.hardware.chip import CHIPS, DEFAULT_CHIP
@@ -43,6 +45,7 @@ def _fraction(context: click.Context, option: click.Parameter, text: str) -> flo
 
 @qaoi_command
 @click.argument("folder", metavar="DIR", type=PATH)
+@target_option("With c, compile the bundle's C library here and judge that instead.")
 @click.option("--port", help="A flashed board's serial port.  [default: a new virtual board]")
 @click.option(
     "--wait", "wait_s", default=0, metavar="SECONDS", help="Keep trying for a board that is asleep."
@@ -90,8 +93,11 @@ def _fraction(context: click.Context, option: click.Parameter, text: str) -> flo
 @click.option("--sensor", type=PATH, metavar="FILE.py", help="Read your own sensor file.")
 @click.option("--log", type=PATH, metavar="FILE.csv", help="Write the deliveries as Rock7 does.")
 @click.option("--trace", type=PATH, metavar="FILE.csv", help="Record every slot.")
-def command(folder: Path, as_json: bool, **options: Any) -> None:
+def command(folder: Path, target: str, as_json: bool, **options: Any) -> None:
     """Play a sky, a budget and faults to the flashed node, and judge every decision."""
+    if target == "c":
+        judge_c_library(folder, as_json, options)
+        return
     from qaoi_hil import run
 
     with progress_bar("Playing slots") as progress:

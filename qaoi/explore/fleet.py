@@ -77,6 +77,7 @@ def build_fleet(
     workers: Workers,
     progress: Callable[[int, int], None],
     is_compared: bool = False,
+    target: str = "micropython",
 ) -> list[Built]:
     """Write each site's bundle and the summary into `folder`, compared with baselines or not."""
     _check_fleet_folder(folder)
@@ -91,7 +92,7 @@ def build_fleet(
             if isinstance(found, InputError):
                 finish(number, TaskResult(error=str(found)))
             else:
-                yield number, partial(site_bundle, *found, is_compared)
+                yield number, partial(site_bundle, *found, is_compared, target)
 
     with closing(workers.run(tasks())) as outcomes:
         for number, outcome in outcomes:
@@ -103,7 +104,7 @@ def build_fleet(
 
 
 def site_bundle(
-    scenario: Scenario, slot_losses: Floats, is_compared: bool
+    scenario: Scenario, slot_losses: Floats, is_compared: bool, target: str
 ) -> tuple[dict[str, bytes], Rival | None]:
     from qaoi.appraisal import warn_of_budgets
     from qaoi_codegen.build import bundle_files
@@ -116,7 +117,8 @@ def site_bundle(
 
     policy = solve(scenario, model=build_model(scenario, slot_losses))
     warn_of_budgets(scenario, Airtime.of(Lasting.unchanged(policy)), estimate(policy))
-    files, best = bundle_files(policy), best_baseline(compare(policy)) if is_compared else None
+    files = bundle_files(policy, target)
+    best = best_baseline(compare(policy)) if is_compared else None
     return files, best and Rival(best[0], best[1].qaoi)
 
 
