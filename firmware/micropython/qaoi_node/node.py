@@ -222,7 +222,8 @@ class Node:
         span_ms = min(_LISTEN_MS, clock.slot_ms - 2 * self._guard_ms)
         network_ms = self.radio.listen(clock.now_ms() + span_ms).network_ms
         self._hear(network_ms)
-        return self.resets.end(resets.RADIO) or bool(network_ms)
+        # Only a session shows that the battery can bear the radio.
+        return self.resets.end(0) or bool(network_ms)
 
     def _hear(self, network_ms: int) -> None:
         if network_ms:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 # The steps, as bits.
 LIGHT_SLEEP, SENSOR, RADIO = 1, 2, 4
 _ALL_STEPS = const(7)
-# Light sleep is given up after two resets, and tried again after this many uses of the radio.
+# Light sleep is given up after two resets, and tried again after this many attempts.
 _LIGHT_SLEEP_STRIKES, _LIGHT_SLEEP_RETRY = const(2), const(64)
 
 
@@ -73,7 +73,7 @@ class Resets:
         return bool(self.step)
 
     def end(self, step: int) -> bool:
-        """The step has run without a reset. Returns whether a mark must be taken off the flash."""
+        """That step, if any, has passed. Returns whether a mark must be taken off the flash."""
         was_marked, self.step = bool(self.step), 0
         self._on_trial &= ~step
         if step == RADIO and self._light_sleep_ban:
