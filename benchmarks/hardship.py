@@ -1,10 +1,12 @@
-"""The node in the valley under drift, faults and a wrong sky; a year of it; and its charge.
+"""The node in the valley under drift, faults and a wrong sky; and its charge.
 
-    python benchmarks/hardship.py [drift] [faults] [doubt] [year] [charge]
+    python benchmarks/hardship.py [drift] [faults] [doubt] [charge] [sound] [--seeds 20]
 
-Everything is played by the harness on the virtual board, with seed 0. All parts take half an hour.
+Everything is played by the harness to a MicroPython interpreter. `sound` shows that the verdict
+fails no sound node, and takes a quarter of an hour; the other parts take five minutes together.
 """
 
+import argparse
 import csv
 import sys
 import tempfile
@@ -19,7 +21,7 @@ import qaoi_hil
 from qaoi import examples
 from qaoi.cli.common import print_table
 from qaoi_codegen.bundle import Bundle
-from qaoi_hil.faults import Fault
+from qaoi_hil.bare import run_bare
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site import battery
 from qaoi_offline.site.radios import ROCKBLOCK
@@ -34,8 +36,7 @@ VALLEY = {
 }
 MODEM = {"node.radio": "rockblock", "node.modem_sleep_pin": 27}
 DS3231 = {"node.rtc": "ds3231"}
-FIRST_TEN = list(Fault)[:10]
-YEARS = [("esp32", {}), ("rp2", {}), ("stm32", {}), ("esp32", DS3231)]
+NODES = [("esp32", {}), ("rp2", {}), ("stm32", {}), ("esp32", DS3231)]
 FORMAT_1 = Path(__file__).parent.parent / "tests" / "codegen" / "format-1-whole.zip"
 Rows = Iterator[list[str]]
 
@@ -48,14 +49,14 @@ def valley(folder: Path, horizon: str, values: dict[str, Any] | None = None) -> 
 
 
 def play(bundle: Bundle, **options: Any) -> qaoi_hil.Verdict:
-    verdict = qaoi_hil.run(bundle, slots=bundle.policy.model.horizon, **options)
+    verdict = run_bare(bundle, slots=bundle.policy.model.horizon, **options)
     assert verdict.passed, verdict.explain()
     return verdict
 
 
 def drift(folder: Path) -> Rows:
     yield ["120 days, RockBLOCK", "age at query after the first day, min"]
-    cases = [(0, 0), (0.01, 0), (-0.01, 0), (-0.03, 0), (-0.01, 0.002), (0.01, 0.002)]
+    cases = [(0, 0), (0.01, 0), (-0.01, 0), (-0.1, 0), (-0.01, 0.002), (0.01, 0.002), (0.1, 0.002)]
     for rtc, played in (({}, cases), (DS3231, cases[-1:])):
         bundle = valley(folder, "120d", MODEM | rtc)
         for rate, wander in played:
@@ -70,10 +71,10 @@ def faults(folder: Path) -> Rows:
     yield ["120 days, random refill, ESP32", "age at query, min", "without the faults"]
     for rtc in ({}, DS3231):
         bundle = valley(folder, "120d", {"energy.refill": "random"} | rtc)
-        for label, names in (("all", "all"), ("the first ten", FIRST_TEN), ("power-cut",) * 2):
+        for names in ("all", "power-cut"):
             verdict = play(bundle, faults=names)
             ages = verdict.qaoi, verdict.qaoi_without_faults
-            yield [label + ", DS3231" * bool(rtc), *(f"{age:.0f}" for age in ages)]
+            yield [names + ", DS3231" * bool(rtc), *(f"{age:.0f}" for age in ages)]
 
 
 def doubt(folder: Path) -> Rows:
@@ -99,17 +100,33 @@ def doubt(folder: Path) -> Rows:
         yield [f"clock {rate:+.2%}", "", *(f"{age:.0f}" for age in ages)]
 
 
-def year(folder: Path) -> Rows:
+def sound(folder: Path, seeds: int) -> Rows:
     yield [
-        "a year, all faults, 1% drift",
-        "age, min",
+        "120 days, RockBLOCK, all faults, 1% drift",
+        "seeds",
+        "failed",
+        "age, seeds 0 to 3",
+        "all seeds",
+        "worst",
+        "its bound",
         "longest silence, h",
-        "attempts",
         "overspent",
     ]
-    for chip, rtc in YEARS:
-        verdict = play(valley(folder, "1y", MODEM | rtc), faults="all", drift=0.01, chip=chip)
-        figures = verdict.qaoi, verdict.longest_silence / 60, verdict.attempts, verdict.overspent
+    for chip, rtc in NODES:
+        bundle = valley(folder, "120d", MODEM | rtc)
+        options = {"slots": 120 * DAY, "faults": "all", "drift": 0.01, "chip": chip}
+        verdicts = []
+        for seed in range(min(seeds, 4) if rtc else seeds):
+            verdicts.append(verdict := run_bare(bundle, seed=seed, **options))
+            print(verdict.explain() or f"{chip}, seed {seed}: {verdict.qaoi:.0f}", file=sys.stderr)
+        ages, worst = [each.qaoi for each in verdicts], max(verdicts, key=lambda each: each.qaoi)
+        figures = (
+            len(verdicts),
+            sum(not each.passed for each in verdicts),
+            *(fmean(ages[:4]), fmean(ages), worst.qaoi, worst.qaoi_bound),
+            max(each.longest_silence for each in verdicts) / 60,
+            sum(each.overspent for each in verdicts),
+        )
         yield [chip + ", DS3231" * bool(rtc), *(f"{each:,.0f}" for each in figures)]
 
 
@@ -123,7 +140,7 @@ def charge(folder: Path) -> Rows:
     currents_a = {"awake": board.awake - board.deep, "light": board.light - board.deep}
     currents_a |= {"modem": idle_a, "session": ROCKBLOCK.session_a - idle_a}
     for bundle in (old, qaoi.build(old.policy, folder / "new")):
-        verdict = qaoi_hil.run(bundle, slots=10 * 3 * DAY)
+        verdict = run_bare(bundle, slots=10 * 3 * DAY)
         per_attempt = verdict.slots / DAY / verdict.attempts
         seconds = {
             state: each * per_attempt for state, each in verdict.power.seconds_per_day.items()
@@ -134,8 +151,13 @@ def charge(folder: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (drift, faults, doubt, year, charge)}
-    for name in sys.argv[1:] or parts:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--seeds", type=int, default=20)
+    options = parser.parse_args()
+    parts = {part.__name__: part for part in (drift, faults, doubt, charge)}
+    parts["sound"] = lambda folder: sound(folder, options.seeds)
+    for name in options.parts or parts:
         with tempfile.TemporaryDirectory() as folder:
             header, *rows = parts[name](Path(folder))
         print_table(header, rows)

@@ -12,10 +12,9 @@ from qaoi import examples
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.compiler import compile_module
 from qaoi_flash import connect, flash
-from qaoi_hil import runner
+from qaoi_hil.bare import run_bare
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
 from qaoi_hil.judging import ages
-from qaoi_hil.wire.bare import bare_link
 from qaoi_hil.world import lengths
 from qaoi_offline.solver.rules import Rules
 from support import REFERENCE, run_qaoi
@@ -104,9 +103,7 @@ def play_broken(monkeypatch):
         source = bundle.board_files(False)[name].decode()
         assert source.count(right) == 1
         broken = compile_module(source.replace(right, wrong).encode(), name)
-        files = bundle.board_files(True) | {f"qaoi_node/{module}.mpy": broken}
-        monkeypatch.setattr(runner, "_linked", lambda *_: bare_link(files, bundle.manifest.format))
-        return qaoi_hil.run(bundle, **options).explain()
+        return run_bare(bundle, {f"qaoi_node/{module}.mpy": broken}, **options).explain()
 
     return play
 

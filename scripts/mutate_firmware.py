@@ -2,7 +2,7 @@
 
     python scripts/mutate_firmware.py [--count 300] [--seed 0] [--only NAME:NUMBER ...]
 
-Each mutant meets the harness with its drills on three nodes, and then its module's unit tests.
+Each mutant meets the harness with drift and drills on three nodes, then its unit tests.
 Survivors are printed with their names, for `--only`. It takes about ten seconds a mutant.
 """
 
@@ -14,13 +14,11 @@ import os
 import random
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import pytest
@@ -31,15 +29,14 @@ from qaoi import examples
 from qaoi_codegen import modules
 from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.compiler import compile_module
-from qaoi_hil import runner
-from qaoi_hil.board import find_interpreter
+from qaoi_hil.bare import run_bare
 from qaoi_hil.context import Context
-from qaoi_hil.judging import confidence
+from qaoi_hil.judging import ages
 
 ROOT = Path(__file__).parent.parent
 FIRMWARE = Path(qaoi_node.__file__).parent
 LONGEST_S = 120
-START = "import sys; sys.stdin.readline(); exec(open('proxy.py').read())"
+OPTIONS = {"slots": 1500, "drills": True, "drift": 0.01, "wander": 0.002}
 WHOLE_NODE = ["node/test_resilience.py", "node/test_node.py"]
 TESTS = {
     "app": WHOLE_NODE,
@@ -134,48 +131,16 @@ def mutants_of(module: str) -> Iterator[Callable[[], Mutant]]:
     return (lambda number=number: mutant(number) for number in range(len(changes)))
 
 
-@contextlib.contextmanager
-def bare_interpreter(bundle: Bundle, mutant: modules.Module | None) -> Iterator[Any]:
-    """Stands in for a flashed board, which would make each mutant several times slower."""
-    files = bundle.board_files(compiled=True)
-    if mutant:
-        files[f"{mutant.stem}.mpy"] = mutant.compiled
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "qaoi_node").mkdir()
-        for name, content in files.items():
-            Path(folder, name).write_bytes(content)
-        command = [*find_interpreter(), "-X", "heapsize=300K", "-c", START]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-        with subprocess.Popen(command, cwd=folder, **pipes) as board:
-
-            def start(line: str) -> None:
-                with open(Path(folder, "proxy.py"), "a") as file:
-                    file.write(line)
-                board.stdin.write(b"\n")
-
-            try:
-                yield SimpleNamespace(
-                    serial=SimpleNamespace(
-                        in_waiting=4096, read=board.stdout.read, write=board.stdin.write
-                    ),
-                    exec=Path(folder, "proxy.py").write_bytes,
-                    exec_raw_no_follow=start,
-                    read_until=lambda *arguments, **options: None,
-                )
-            finally:
-                board.kill()
-
-
 def passes_harness(bundles: list[Bundle], mutant: modules.Module | None) -> bool:
     def stop(context: Context, problem: str) -> None:
         raise AssertionError(problem)
 
     Context.fail = stop
-    runner._board_running = lambda bundle, *_: bare_interpreter(bundle, mutant)
+    changed = {f"{mutant.stem}.mpy": mutant.compiled} if mutant else {}
     return all(
-        runner.run(bundle, slots=1500, drills=True, chip=chip).passed
+        run_bare(bundle, changed, chip=chip, **OPTIONS).passed
         for bundle, (chip, *_) in zip(bundles, NODES, strict=True)
-        if not mutant or f"{mutant.stem}.mpy" in bundle.board_files(compiled=True)
+        if changed.keys() <= bundle.board_files(compiled=True).keys()
     )
 
 
@@ -226,7 +191,7 @@ def main() -> None:
     shuffled = random.Random(options.seed).sample(list(every), len(every))
     names = options.only or shuffled[options.skip :][: options.count]
 
-    confidence._FEWEST_SIMULATIONS = 20
+    ages._FEWEST_SIMULATIONS = 20
     with tempfile.TemporaryDirectory() as folder:
         bundles = [
             qaoi.build(qaoi.solve(qaoi.load(examples.path_of(example), values)), Path(folder, chip))

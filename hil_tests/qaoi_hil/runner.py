@@ -15,6 +15,7 @@ from qaoi_codegen.bundle import Bundle
 from qaoi_field.rock7 import check_export_path
 from qaoi_flash import connect, flash
 from qaoi_hil.board import VirtualBoard
+from qaoi_hil.conclusion import conclude
 from qaoi_hil.context import Context
 from qaoi_hil.emulator import Emulator
 from qaoi_hil.faults.drills import drills_for
@@ -22,7 +23,6 @@ from qaoi_hil.faults.kinds import faults_for, parse_faults
 from qaoi_hil.faults.schedule import Schedule
 from qaoi_hil.hardware.chip import CHIPS, DEFAULT_CHIP, MOST_DRIFT, MOST_WANDER
 from qaoi_hil.hardware.meter import Meter
-from qaoi_hil.judging.conclusion import conclude
 from qaoi_hil.records import check_trace_path, write_log, write_trace
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_running

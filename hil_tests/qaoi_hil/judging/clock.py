@@ -31,7 +31,7 @@ class ClockJudge:
         """Whether nothing but a constant drift has happened, whose rate the node must learn."""
         self.has_reference = self._has_ds3231
         """Whether its DS3231 is right, and the node has had no reason to distrust it."""
-        self._first_heard_ms = math.inf
+        self._first_heard_ms, self._has_measured = math.inf, False
         self._must_know_time_lost = self._was_told = self._is_unconfirmed = False
         self.unbounded_ms = 0.0
 
@@ -59,7 +59,7 @@ class ClockJudge:
             self.growth = max(self.growth, _MEASURING_NOISE)
             self._bound_ms += SETTLED_MS
         if not is_wake_up:
-            self._first_heard_ms = math.inf
+            self._first_heard_ms, self._has_measured = math.inf, False
 
     def is_cleared(self, has_sound_ds3231: bool) -> None:
         self._bound_ms, self._was_told = math.inf, False
@@ -99,8 +99,10 @@ class ClockJudge:
             self._bound_ms = SETTLED_MS if self._bound_ms else 0
             self._was_told, self.has_reference = False, is_set
             self._first_heard_ms = min(self._first_heard_ms, now_ms)
-            if self.must_learn and self.growth and now_ms - self._first_heard_ms >= _MEASURING_MS:
+            # It may want to hear the end of a measurement confirmed.
+            if self.must_learn and self.growth and self._has_measured:
                 self.growth = self._learnt_growth
+            self._has_measured = now_ms - self._first_heard_ms >= _MEASURING_MS
         elif self._was_told or report.time_lost:
             self._complain("has not recovered the time that it heard")
         else:

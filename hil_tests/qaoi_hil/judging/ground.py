@@ -4,15 +4,13 @@ import math
 
 from qaoi_field.message import Message, decode
 from qaoi_hil.judging.attempt import LOST_AGE, Attempt, Complain, Facts
-from qaoi_hil.judging.totals import Total, Totals
 from qaoi_hil.world.draws import Environment
 from qaoi_offline.base.errors import InputError
 
 
 class Ground:
-    def __init__(self, env: Environment, totals: Totals, complain: Complain) -> None:
+    def __init__(self, env: Environment, complain: Complain) -> None:
         self._env, self._energy, self._complain = env, env.model.energy, complain
-        self._totals = totals
         self.sent = [0] * (env.slots + 1)
         self.spent = [0] * (env.slots + 1)
         self.on_fallback = [False] * (env.slots + 1)
@@ -37,7 +35,6 @@ class Ground:
             self.meter_until(slot)
             whole, self._early_tokens = divmod(self._early_tokens, 1)
             gained = min(max(report.tokens - self.tokens[slot] + self.spent[slot] - 1, 0), whole)
-            self._totals.add(Total.TOKENS_GAINED, gained, allowed=whole)
             self.tokens[slot] += int(gained)
 
     def allow_early(self, tokens: float) -> None:

@@ -15,6 +15,8 @@ from qaoi_hil.judging.totals import Total, Totals
 from qaoi_hil.judging.upkeep import UpkeepJudge
 from qaoi_hil.world.draws import Environment
 
+_SETTING_DS3231_MS = 2_200
+
 
 class Judge:
     def __init__(self, context: Context, env: Environment, now_ms: Callable[[], float]) -> None:
@@ -30,7 +32,7 @@ class Judge:
         self.counters = CounterJudge(context, complain)
         self.upkeep = UpkeepJudge(context, env, totals, complain)
         self.readings = ReadingJudge(context, env, totals, complain)
-        self.ground = Ground(env, totals, complain)
+        self.ground = Ground(env, complain)
         self.setbacks = Setbacks(context, env)
         self._rest: tuple[Facts, float] | None = None
         self._ended: Attempt | None = None
@@ -62,9 +64,7 @@ class Judge:
             self.setbacks.add(bucket)
             self._blur(math.inf)
             if self.clock.growth:  # The older state may date from before the clock was put right.
-                self.time_leaps(
-                    bucket * self._env.slot_ms / float(self._env.model.energy.rate or 1)
-                )
+                self.time_leaps(math.inf)
                 self.ground.allow_early(bucket)
 
     def decided(self, report: Facts) -> bool:
@@ -178,8 +178,9 @@ class Judge:
         if has_leapt and self._has_booted:
             self._blur(abs(leap_ms) / 1000 * bool(report.time_lost))
         holds = self.decisions.holds
-        if abs(leap_ms) > 900 and self._ended:
-            holds.hold(1, now_ms)  # The attempt may now count as the next slot's.
+        slots = {report.slot, self._env.first_slot + self._env.slot_at(report.clock_ms)}
+        if self._ended and self._ended.heard_time and slots != {self._ended.report.slot}:
+            holds.hold(1, now_ms)  # By the new time, the attempt may count as the next slot's.
         held_until_ms = now_ms if holds.failures.may_be_spent(now_ms) else holds.until_ms
         self.search.reported(report, now_ms, held_until_ms)
         is_timed = clock.is_confirmed and not report.time_lost
@@ -198,14 +199,10 @@ class Judge:
         if attempt.sessions > 1:
             attempt.offences.append(f"transmitted {attempt.sessions} times for one token")
         # By its own clock. A node that wakes late in a slot may still take three quarters of one.
-        left_ms = max(
-            env.slot_ms - (report.clock_ms - env.start_ms) % env.slot_ms, 0.8 * env.slot_ms
-        )
-        left_ms = left_ms * (1 + self.clock.growth) + 2_200 * bool(self._context.node.rtc)
-        if (
-            self._now_ms() - attempt.began_ms > left_ms + attempt.sensor_ms
-            and not attempt.was_cut_short
-        ):
+        into_ms = (report.clock_ms - env.start_ms) % env.slot_ms
+        left_ms = max(env.slot_ms - into_ms, 0.8 * env.slot_ms) * (1 + self.clock.growth)
+        left_ms += attempt.sensor_ms + _SETTING_DS3231_MS * bool(self._context.node.rtc)
+        if self._now_ms() - attempt.began_ms > left_ms and not attempt.was_cut_short:
             attempt.offences.append("was still sending when the slot ended")
 
     def _mismatch(self, problem: str, slot: int | None = None) -> None:

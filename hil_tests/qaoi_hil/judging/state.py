@@ -69,7 +69,7 @@ class TokenJudge:
     def time_leaps(self, span_ms: float) -> None:
         """By this much, or by 0 if the time is plainly lost."""
         if self._energy.steady:
-            worth = span_ms / self._env.slot_ms * self._energy.rate + 1
+            worth = span_ms / self._env.slot_ms * max(float(self._energy.rate), 1e-9) + 1
             self.widen(worth if self._earns_unseen_time else math.inf, worth)
 
     def attempted(self, attempt: Attempt) -> None:

@@ -28,7 +28,6 @@ class Total(StrEnum):
     SENDS_WITHOUT_SENSOR = "messages without a look at the sensor"
     SAMPLES_OFF_TIMER = "samples missed or off the timer"
     READINGS_DROPPED = "readings dropped"
-    TOKENS_GAINED = "tokens gained by a wrong clock"
 
 
 class Totals:

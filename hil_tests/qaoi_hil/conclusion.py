@@ -29,15 +29,11 @@ def conclude(
     context: Context, played: Sequence[Emulator], meter: Meter, seed: int, replay: str
 ) -> Verdict:
     policy, manifest = context.policy, context.bundle.manifest
-    emulators = [emulator for emulator in played if not emulator.env.run.drill]
-    first_run, grounds = emulators[0].env.run, [emulator.judge.ground for emulator in emulators]
+    emulators = [each for each in played if not each.env.run.drill]
+    first_run, grounds = emulators[0].env.run, [each.judge.ground for each in emulators]
     strikes = dict(first_run.schedule.strikes)
     is_calm = not (strikes or first_run.drift or first_run.wander)
-    ages = [
-        age
-        for emulator in emulators
-        for age in emulator.ages_at_queries(emulator.judge.ground.ages())
-    ]
+    ages = [age for each in emulators for age in each.ages_at_queries(each.judge.ground.ages())]
     qaoi = fmean(ages) if ages else None
 
     failures = list(context.failures)
@@ -54,9 +50,7 @@ def conclude(
         failures += [problem] if problem and not failures else []
     qaoi_without_faults = None
     if not is_calm and ages:
-        by_run = (
-            emulator.ages_at_queries(emulator.env.ages_under(policy)) for emulator in emulators
-        )
+        by_run = (each.ages_at_queries(each.env.ages_under(policy)) for each in emulators)
         qaoi_without_faults = fmean(age for run_ages in by_run for age in run_ages)
 
     messages = tuple(message for ground in grounds for *_, message in ground.arrivals)
@@ -64,7 +58,7 @@ def conclude(
     power, shortfall = _power(context, meter, bool(strikes))
     if shortfall:
         failures.append(shortfall)
-    timers = [emulator.judge.readings for emulator in emulators]
+    timers = [each.judge.readings for each in emulators]
     counts = (sum(getattr(each, name) for each in timers) for name in Readings.__annotations__)
     totals = {
         total.name.lower(): Bounded(
@@ -78,12 +72,12 @@ def conclude(
         passed=not failures,
         plan_id=manifest.plan_id,
         seed=seed,
-        slots=sum(emulator.slots_played for emulator in emulators),
+        slots=sum(each.slots_played for each in emulators),
         slot_s=manifest.slot_s,
         runs=len(emulators),
-        decisions=sum(emulator.judge.decisions.count for emulator in emulators),
+        decisions=sum(each.judge.decisions.count for each in emulators),
         mismatches=context.mismatches,
-        overspent=sum(emulator.judge.ground.overspent for emulator in played),
+        overspent=sum(each.judge.ground.overspent for each in played),
         queries=len(ages),
         qaoi=qaoi,
         predicted_qaoi=manifest.predicted.qaoi,
@@ -100,7 +94,7 @@ def conclude(
         failures=tuple(failures),
         replay=replay,
         messages=messages,
-        drills=tuple(emulator.env.run.drill for emulator in played if emulator.env.run.drill),
+        drills=tuple(each.env.run.drill for each in played if each.env.run.drill),
         longest_silence=max(map(_longest_silence, emulators)),
         fallback_from=iso_utc(manifest.valid_until) if manifest.valid_until else None,
         fallback_qaoi=manifest.fallback_qaoi,
@@ -121,9 +115,8 @@ def _judge_age(
     qaoi, added = fmean(ages), added_age([each.judge.setbacks for each in emulators]) / len(ages)
 
     def holds(interval: Interval) -> bool:
-        return max(qaoi - added, min(qaoi, interval.high)) in interval or (
-            added > 0 and qaoi < interval.low
-        )
+        # After a setback the node no longer runs as the simulations do, and may also be lucky.
+        return qaoi in interval or (added > 0 and qaoi <= interval.high + added)
 
     runs = [(e.env.first_slot, min(e.env.planned_slots, e.slots_played)) for e in emulators]
     deployed = replace(context.policy, model=emulators[0].env.model)
@@ -165,10 +158,10 @@ def _gaps(
         names = ", ".join(missing) if len(missing) <= _MOST_NAMED else f"{len(missing)} faults"
         yield f"recovery from {names}", "not played; add --drills, or name them in --faults"
     if context.format < 3:
-        names = ", ".join(each for each in possible(context) if each not in {*promised, *struck})
         why = f"the firmware of bundle format {context.format} does not promise it; build again"
-        yield f"recovery from {names}", why
-        yield "a Ctrl-C that no tool follows up", f"{why}. A tool's visit was played"
+        if missing := [each for each in possible(context) if each not in {*promised, *struck}]:
+            yield f"recovery from {', '.join(missing)}", why
+        yield "a Ctrl-C that no tool follows up (a tool's visit is played)", why
 
 
 def _shows_nothing(has_messages: bool, strikes: dict[str, int]) -> list[str]:

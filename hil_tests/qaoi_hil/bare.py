@@ -1,4 +1,4 @@
-"""A bundle on a bare MicroPython interpreter, for benchmarks that play hundreds of tests.
+"""A bundle on a bare MicroPython interpreter, for the benchmarks and tests that play hundreds.
 
 It leaves out the virtual board's serial port, flash and flashing, which take most of a short test.
 """
@@ -8,9 +8,21 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
+from qaoi_codegen.bundle import Bundle
+from qaoi_hil import runner
 from qaoi_hil.board import find_interpreter
+from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_source
+
+
+def run_bare(bundle: Bundle, changed: Mapping[str, bytes] | None = None, **options: Any) -> Verdict:
+    """As `qaoi_hil.run`. `changed` takes the place of some of the board's files."""
+    files = bundle.board_files(compiled=True) | dict(changed or {})
+    with patch.object(runner, "_linked", lambda *_: bare_link(files, bundle.manifest.format)):
+        return runner.run(bundle, **options)
 
 
 @contextmanager
