@@ -16,7 +16,7 @@ import qaoi
 import qaoi_hil
 from qaoi_flash import flash
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
-from support import ORBITS, REFERENCE, needs_orbits, run_qaoi
+from support import ORBITS, REFERENCE, call_qaoi, needs_orbits, run_qaoi
 
 try:
     find_interpreter()
@@ -46,6 +46,15 @@ def test_json_and_trace_tell_the_same_story_as_the_api(bundle, tmp_path):
     assert sum(int(row["sent"]) for row in rows) == verdict["attempts"]
     assert fmean(int(row["age"]) for row in rows[1:] if row["query"] == "1") == verdict["qaoi"]
     assert sum(len(row["faults"].split()) for row in rows) == sum(verdict["faults"].values())
+
+
+def test_the_verdict_says_what_it_did_not_judge_and_progress_is_brief(bundle):
+    done = call_qaoi("hil", bundle.folder, "--slots", 600, "--faults", "power-cut")
+    gaps = done.stdout.partition("Not judged:")[2]
+    for words in ("--sensor", "wiring", "--drift", "the clock", "--drills", "[battery]"):
+        assert words in gaps
+    assert "This test will take about" in done.stderr
+    assert len(done.stderr.splitlines()) <= 5
 
 
 def test_a_test_that_shows_nothing_does_not_pass(bundle):

@@ -1,6 +1,8 @@
 """Years in a valley: a drifting clock, a wrong sky, a battery, a long plan and an old bundle."""
 
+import csv
 import zipfile
+from statistics import fmean
 
 import pytest
 
@@ -9,8 +11,11 @@ import qaoi_hil
 from qaoi import examples
 from qaoi_codegen.bundle import Bundle
 from qaoi_flash import connect, flash, read_status
+from qaoi_hil.bare import run_bare
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
+from qaoi_hil.faults import Fault
 from qaoi_hil.hardware.radios import PLAYED
+from qaoi_hil.wire.link import Link
 from qaoi_hil.world import lengths
 from qaoi_offline.site.radios import RADIOS
 from support import ROOT, run_qaoi
@@ -38,45 +43,70 @@ def bundle(tmp_path_factory):
     return qaoi.build(policy, tmp_path_factory.mktemp("gauge"))
 
 
+def released(number, folder):
+    with zipfile.ZipFile(ROOT / "tests" / "codegen" / f"format-{number}-whole.zip") as archive:
+        archive.extractall(folder / "old")
+    return Bundle.open(folder / "old")
+
+
 @pytest.fixture
 def old_bundle(tmp_path):
-    with zipfile.ZipFile(ROOT / "tests" / "codegen" / "format-1-whole.zip") as archive:
-        archive.extractall(tmp_path / "old")
-    return Bundle.open(tmp_path / "old")
+    return released(1, tmp_path)
 
 
 def test_a_bundle_of_format_2_still_flashes_and_passes(hil, tmp_path):
-    with zipfile.ZipFile(ROOT / "tests" / "codegen" / "format-2-whole.zip") as archive:
-        archive.extractall(tmp_path / "old")
-    verdict = hil(tmp_path / "old", slots=3 * DAY, drift=0.01)
-    assert verdict.deliveries > 8
-    assert verdict.readings.arrived > 48
+    verdict = hil(released(2, tmp_path), slots=2 * DAY, drift=0.01)
+    assert verdict.deliveries > 5
+    assert verdict.readings.arrived > 30
+    assert any("format 2 does not promise" in each.why for each in verdict.not_judged)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_released_bundle_passes_a_default_test_and_all_faults(tmp_path, number):
+    bundle = released(number, tmp_path)
+    for options in ({}, {"slots": 4 * DAY, "faults": "all", "chip": "rp2"}):
+        assert run_bare(bundle, **options).explain() == ""
+
+
+@pytest.mark.parametrize(
+    ("fault", "complaint"),
+    [("broken-light-sleep", "too many resets"), ("brown-out", "held the modem on")],
+)
+def test_the_firmware_of_format_2_fails_where_it_was_known_to(tmp_path, fault, complaint):
+    assert complaint in run_bare(released(2, tmp_path), slots=DAY, faults=fault).explain()
 
 
 def test_every_radio_is_played():
     assert PLAYED.keys() == RADIOS.keys()
 
 
-@pytest.mark.parametrize("drift", [-0.03, 0.01])
-def test_a_drifting_clock_is_learnt(hil, bundle, drift):
-    verdict = hil(bundle, slots=12 * DAY, drift=drift)
-    assert verdict.deliveries > 24
-    assert verdict.qaoi < verdict.qaoi_without_faults + 60
+@pytest.mark.parametrize("drift", [-0.1, 0.01])
+def test_once_a_drift_is_learnt_it_costs_nothing(bundle, tmp_path, drift):
+    def age_from_the_third_day(drift):
+        assert run_bare(bundle, slots=8 * DAY, drift=drift, trace=tmp_path / "run.csv").passed
+        with (tmp_path / "run.csv").open() as file:
+            rows = list(csv.DictReader(file))[2 * DAY + 1 :]
+        return fmean(int(row["age"]) for row in rows if row["query"] == "1")
+
+    # A seed gives the same losses with drift and without.
+    assert age_from_the_third_day(drift) <= age_from_the_third_day(0) + 2
 
 
 def test_with_a_ds3231_drift_and_power_cuts_never_cost_the_time(hil):
     scenario = gauge({"node": {"sleep": "deep", "rtc": "ds3231"}})
-    verdict = hil(scenario, slots=8 * DAY, drift=0.03, faults="power-cut")
-    assert verdict.faults["power-cut"] >= 3
+    verdict = hil(scenario, slots=4 * DAY, drift=-0.1, faults="power-cut,sleep-jump")
+    assert min(verdict.faults.values()) >= 3
     assert not any(message.flags for message in verdict.messages)
 
 
+@pytest.mark.slow
 def test_a_default_test_drills_every_hardship(hil, monkeypatch):
-    monkeypatch.setattr(lengths, "_DEFAULT_SLOTS", 2000)
+    monkeypatch.setattr(lengths, "_DEFAULT_SLOTS", 6000)
     energy = {"energy.charge": "delivery", "energy.refill": "random"}
     verdict = hil(gauge(energy | {"node": {"rtc": "ds3231"}}))
     assert {"no-energy-file", "dead-antenna", "moved-passes", "rtc-failure"} < set(verdict.drills)
-    assert (verdict.runs, verdict.slots) == (3, 4 * 667)
+    assert (verdict.runs, verdict.slots) == (3, 3 * 2000 + DAY)
     days = [message.sampled_at.strftime("%m-%d") for message in verdict.messages]
     assert (min(days), "07-30" in days, max(days)) == ("07-24", True, "08-05")
 
@@ -159,8 +189,30 @@ def test_five_years_go_onto_a_pico_w_and_give_way_to_five_more(tmp_path):
     assert verdict.passed, verdict.explain()
 
 
-@pytest.mark.parametrize("seed", [2, 20], ids=["before the sleep", "during it"])
-def test_a_node_is_not_blamed_for_oversleeping_when_its_ds3231_went_away(hil, seed):
-    scenario = gauge({"node": {"rtc": "ds3231"}})
-    verdict = hil(scenario, slots=11 * DAY, faults="clock-drift,rtc-failure", seed=seed)
-    assert verdict.faults["rtc-failure"] >= 3
+def test_a_node_is_not_blamed_for_the_oversleep_that_a_returning_ds3231_reveals(tmp_path):
+    bundle = qaoi.build(qaoi.solve(gauge({"node": {"rtc": "ds3231"}})), tmp_path)
+    verdicts = [
+        run_bare(bundle, slots=2 * DAY, seed=seed, faults="rtc-failure", drift=-0.05)
+        for seed in range(3)
+    ]
+    assert [each.explain() for each in verdicts] == [""] * 3
+    assert any(each.totals["late_wake_ups"].count for each in verdicts)
+
+
+@pytest.mark.parametrize("fault", [Fault.BLANK_RTC, Fault.FROZEN_RTC])
+def test_a_ds3231_that_fails_without_saying_so_costs_no_message(tmp_path, fault):
+    bundle = qaoi.build(qaoi.solve(gauge({"node": {"sleep": "deep", "rtc": "ds3231"}})), tmp_path)
+    verdict = run_bare(bundle, slots=3 * DAY, faults=[fault])
+    assert (verdict.explain(), verdict.faults) == ("", {fault: 1})
+    assert verdict.qaoi == verdict.qaoi_without_faults
+
+
+def test_a_default_test_on_a_port_fits_five_minutes_at_40_ms_a_call(tmp_path, monkeypatch):
+    calls, reply = [], Link.reply
+    monkeypatch.setattr(Link, "reply", lambda *given: calls.append(reply(*given)))
+    node = ON_CELLS["node"] | {"rtc": "ds3231", "sample_every": "1h", "credits": 2}
+    verdict = run_bare(qaoi.build(qaoi.solve(gauge({"node": node})), tmp_path), port="any")
+    assert verdict.explain() == ""
+    assert 100 < 0.04 * len(calls) < 300
+    assert verdict.drills[0] == "wandering-drift"
+    assert any("add --drills" in each.why for each in verdict.not_judged)

@@ -100,7 +100,7 @@ def command(folder: Path, target: str, as_json: bool, **options: Any) -> None:
         return
     from qaoi_hil import run
 
-    with progress_bar("Playing slots") as progress:
+    with progress_bar("Playing slots", quarters_only=True) as progress:
         verdict = run(folder, progress=progress, expect=_expect, **options)
     if as_json:
         print_json(verdict.to_json())

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,12 +19,19 @@ _QUIET_S, _LINE_EVERY_S, _REFRESH_S = 2.0, 5.0, 0.2
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Report]:
-    """For work that comes in countable pieces. The stages within those are not shown."""
+def progress_bar(label: str, quarters_only: bool = False) -> Iterator[Report]:
+    """For work that comes in countable pieces. The stages within those are not shown.
+
+    Off a terminal it prints each quarter, and a line every few seconds unless `quarters_only`.
+    """
     quarters_shown = {0}
     with watched_by(unwatched):
         if not sys.stderr.isatty():
-            with SlowStages()(label) as report:
+            with (
+                nullcontext(lambda done, total: None)
+                if quarters_only
+                else SlowStages()(label) as report
+            ):
 
                 def print_quarters(done: int, total: int) -> None:
                     report(done, total)
