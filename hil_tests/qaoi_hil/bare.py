@@ -17,6 +17,16 @@ from qaoi_hil.board import find_interpreter
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_source
 
+# The node collects its garbage early, to fit a small heap. Here that would only cost time.
+_START = """
+import gc, sys
+class Lazy:
+    collect = gc.collect
+    threshold = int
+sys.modules["gc"] = Lazy
+import proxy
+"""
+
 
 def run_bare(bundle: Bundle, changed: Mapping[str, bytes] | None = None, **options: Any) -> Verdict:
     """As `qaoi_hil.run`. `changed` takes the place of some of the board's files."""
@@ -32,7 +42,7 @@ def bare_link(files: Mapping[str, bytes], bundle_format: int) -> Iterator[Link]:
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(content)
         Path(folder, "proxy.py").write_bytes(proxy_source() + b"serve(%d, '')" % bundle_format)
-        command = [*find_interpreter(), "-X", "heapsize=300K", "-c", "import proxy"]
+        command = [*find_interpreter(), "-X", "heapsize=300K", "-c", _START]
         pipe = subprocess.PIPE
         with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0) as process:
             source, sink = process.stdout, process.stdin

@@ -119,9 +119,15 @@ def _judge_age(
         return qaoi in interval or (added > 0 and qaoi <= interval.high + added)
 
     runs = [(e.env.first_slot, min(e.env.planned_slots, e.slots_played)) for e in emulators]
+    # Where faults add far more than chance does, a rough interval will do.
+    is_rough = added > 2 * expected
     deployed = replace(context.policy, model=emulators[0].env.model)
     interval = qaoi_interval(
-        deployed, runs, expected - exact, lambda each: bool(context.failures) or holds(each)
+        deployed,
+        runs,
+        expected - exact,
+        lambda each: bool(context.failures) or holds(each),
+        is_rough,
     )
     if interval is None:
         return None, None, None

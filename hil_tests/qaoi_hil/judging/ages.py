@@ -76,17 +76,18 @@ def qaoi_interval(
     run_slots: Sequence[tuple[int, int]],
     shift: float,
     is_enough: Callable[[Interval], bool] = lambda interval: True,
+    is_rough: bool = False,
 ) -> Interval | None:
     """For runs of these first slots and lengths, moved by `shift`; None without a query."""
     lowest, highest, total, count = math.inf, -math.inf, 0.0, 0
-    interval = None
+    interval, fewest = None, _FEWEST_SIMULATIONS // (10 if is_rough else 1)
     for simulation in range(_MOST_SIMULATIONS):
         if (qaoi := _simulated_qaoi(policy, run_slots, simulation)) is not None:
             lowest, highest = min(lowest, qaoi), max(highest, qaoi)
             total, count = total + qaoi, count + 1
             low, high = (end + _MARGIN * (end - total / count) + shift for end in (lowest, highest))
             interval = Interval(max(low, 1.0), high, 1 - 2 / (count + 1))
-        if simulation + 1 >= _FEWEST_SIMULATIONS and (interval is None or is_enough(interval)):
+        if simulation + 1 >= fewest and (interval is None or is_enough(interval)):
             break
     return interval
 
