@@ -14,13 +14,15 @@ from pathlib import Path
 import atheris
 
 TESTS = Path(__file__).parent.parent / "tests"
-SAMPLES = TESTS / "inputs" / "files"
+SAMPLES, LOGS = TESTS / "inputs" / "files", TESTS / "field" / "files"
 sys.path.append(str(TESTS))
 
 with atheris.instrument_imports(include=["qaoi_offline", "qaoi_field", "qaoi"]):
     from orbit_support import FLOCK, as_csv, as_kvn, as_xml, calendar
     from qaoi.explore.site_columns import read_site_table, site_values
     from qaoi_field.logs import read_logs
+    from qaoi_field.series import series
+    from qaoi_field.traffic import by_modem
     from qaoi_offline.base.errors import InputError
     from qaoi_offline.base.files import InputFile
     from qaoi_offline.inputs.headings import SEXAGESIMAL, SIDES, UNIT_WORDS
@@ -53,7 +55,7 @@ def sites(file: InputFile) -> None:
 
 def log(file: InputFile) -> None:
     file.path.write_bytes(file.data)
-    read_logs([file.path])
+    series(by_modem(read_logs([file.path])))
 
 
 def scenario(file: InputFile) -> None:
@@ -72,7 +74,7 @@ READERS = {
         [*samples("*.tle", "*.json"), *(form(FLOCK[:1]) for form in (as_csv, as_kvn, as_xml))],
     ),
     "skyline": (read_skyline, ["A\t\tH_hor\n-180\t\t3\n0\t\t9\n", "az (deg),el\n0,5\n90,7.5\n"]),
-    "log": (log, ["Time (UTC),payload,credits\n2026-07-24 09:11,01ff,1\n", '{"momsn": 1}']),
+    "log": (log, [path.read_bytes()[:2000] for path in LOGS.glob("*-a.*")]),
     "scenario": (scenario, samples("*.toml")),
 }
 
@@ -85,7 +87,7 @@ def main() -> None:
     folder = Path(tempfile.mkdtemp(prefix="qaoi-fuzz-"))
     (corpus := folder / "corpus").mkdir()
     for number, seed in enumerate(seeds):
-        (corpus / str(number)).write_text(seed, encoding="utf-8")
+        (corpus / str(number)).write_bytes(seed if isinstance(seed, bytes) else seed.encode())
     escaped = ("".join(f"\\x{byte:02x}" for byte in word.encode()) for word in WORDS)
     (folder / "words").write_text("".join(f'"{word}"\n' for word in escaped))
 

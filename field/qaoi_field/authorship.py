@@ -30,7 +30,7 @@ def are_ours(deliveries: Sequence[Delivery]) -> list[bool]:
     for one, other in pairwise(sorted(headers, key=lambda at: headers[at].sampled_at)):
         first, second = headers[one], headers[other]
         if first.sequence != second.sequence and second.sampled_at - first.sampled_at <= _NEAR:
-            ours |= {one, other} - arrivals.keys()
+            ours.update(at for at in (one, other) if at not in arrivals)
     if ours or 2 * len(headers) >= sum(map(bool, uplinks)):
         ours |= {
             at

@@ -32,7 +32,7 @@ class LoggedAttempt:
     payload: bytes = b""
     """If the logger keeps what it has delivered."""
     logger: str = ""
-    """The station's name, in a file that has one."""
+    """The station, if the file's head or name tells it."""
     file: int = field(default=0, compare=False)
 
 

@@ -27,7 +27,7 @@ def modem_names(entries: Sequence[Delivery | LoggedAttempt]) -> list[str]:
     def name(entry: Delivery | LoggedAttempt) -> str:
         if entry.imei:
             return aliases.get(entry.imei, entry.imei)
-        if isinstance(entry, LoggedAttempt) and len(loggers) > 1:
+        if isinstance(entry, LoggedAttempt) and (len(loggers) > 1 or entry.logger in named):
             return entry.logger
         candidates = senders.get(entry.payload, named)
         return next(iter(candidates)) if len(candidates) == 1 else ""

@@ -62,3 +62,13 @@ def test_every_hourly_reading_reaches_the_series(tmp_path):
         hours = [row["sampled_at"][:13] for row in csv.DictReader(file) if row["source"] == "timer"]
     assert all(earlier < later for earlier, later in pairwise(hours))
     assert len(hours) == verdict["readings"]["arrived"] > 29 * 24
+
+
+def test_a_log_of_several_stretches_has_a_modem_for_each(tmp_path):
+    (site := tmp_path / "site.toml").write_text(VALLEY.replace("30d", "2d"))
+    qaoi("build", site, "-o", tmp_path / "bundle")
+    log = tmp_path / "log.csv"
+    verdict = qaoi_json("hil", tmp_path / "bundle", "--slots", 3 * 2880, "--log", log)
+    modems = qaoi_json("field", tmp_path / "bundle", log)["modems"]
+    assert [each["modem"] for each in modems] == [f"RockBLOCK {run}" for run in range(3)]
+    assert sum(each["messages"] for each in modems) == verdict["delivered"]

@@ -179,6 +179,11 @@ CONTAINERS = {
     "forwarded in HTML": mail_of(four(rock7_text).replace("\n", "<br>"), "html"),
     "pasted and quoted": four(rock7_text).replace("\n", "\n> "),
     "pasted on one line each": four(lambda n: rock7_text(n).replace("\n", " "), "\n"),
+    "pasted and folded": four(rock7_text).replace("Data: 01", "Data:\n01"),
+    "forms in a quoted table": four(lambda n: f'"{arrival(n)}","{urlencode(posted(n))}"\n'),
+    "an export of a data frame": HEADINGS + four(lambda n: row(n, f"{IMEI}.0")),
+    "an export whose texts look like others": HEADINGS
+    + four(lambda n: row(n, IMEI).replace(",,", ",MOMSN: 1 momsn=1,")),
     "DirectIP with newlines": b"".join(direct_ip(n) + b"\n" for n in range(1, 5)),
     "DirectIP in hex": four(lambda n: direct_ip(n).hex(), "\n"),
     "JSON in a string": four(lambda n: json.dumps({"id": n, "body": json.dumps(posted(n))}), "\n"),

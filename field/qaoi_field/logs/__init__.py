@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from qaoi_field.delivery import Delivery, Entry, Skipped, damaged
+from qaoi_field.delivery import Delivery, Entry, LoggedAttempt, Skipped, damaged
 from qaoi_field.logs import containers, direct_ip, mail, payloads, tables, webhooks
 from qaoi_field.logs.containers import MAX_LAYERS, MAX_UNPACKED_BYTES, NotALog
 from qaoi_field.logs.fields import DateOrder
@@ -82,9 +82,7 @@ class _Reader:
         """Those from a file within this one have that file's number."""
         number = self._files = self._files + 1
         return [
-            each
-            if isinstance(each, Skipped) or each.file
-            else replace(each, imei=each.imei or imei, file=number)
+            each if isinstance(each, Skipped) or each.file else _from_file(each, number, imei)
             for each in entries
         ]
 
@@ -116,6 +114,12 @@ class _Reader:
             yield from _in_text(file, self._order)
 
 
+def _from_file(entry: Delivery | LoggedAttempt, number: int, imei: str) -> Entry:
+    if isinstance(entry, LoggedAttempt):
+        return replace(entry, logger=imei or entry.logger, file=number)
+    return replace(entry, imei=entry.imei or imei, file=number)
+
+
 def _is_log_in_text(data: bytes) -> bool:
     text = data.decode("latin-1")
     is_ours_in_hex = text.startswith(("01", "02")) and payloads.is_hex_lines(text)
@@ -130,10 +134,12 @@ def _in_text(file: InputFile, order: DateOrder) -> list[Entry]:
         text = replace(file, data=_BLANK_BLOCK.sub(b"\n", file.data)).data_text()
     except InputError:
         text = file.data.decode(errors="replace")
-    if mail.is_pasted(text):
-        return mail.read_pasted(path, text, order)
-    if webhooks.is_posted(text.lstrip()):
+    if tables.is_headed_as_a_log(text):
+        entries = tables.read_csv(path, text, order)
+    elif webhooks.is_posted(text):
         entries = webhooks.read_posted(path, text, order)
+    elif mail.is_pasted(text):
+        entries = mail.read_pasted(path, text, order)
     elif payloads.is_hex_lines(text):
         entries = payloads.read_hex_lines(path, text)
     elif _TIME.search(text):

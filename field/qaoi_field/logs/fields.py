@@ -1,5 +1,6 @@
 """The fields of a session, which e-mails, webhooks and tables spell in much the same ways."""
 
+import functools
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -60,7 +61,7 @@ class Fields:
             problem = str(error).partition(";")[0]
         return Delivery(
             time,
-            printable(self.modem),
+            modem_name(self.modem),
             _count(self.momsn),
             b"" if problem or has_failed else self.payload or b"",
             has_failed=has_failed,
@@ -76,6 +77,15 @@ class Fields:
         except AmbiguousDate as error:
             raise AmbiguousDate(f"{error}; {ORDER_MEND}") from None
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+@functools.lru_cache(maxsize=1024)
+def modem_name(text: str) -> str:
+    """An IMEI is freed of what a spreadsheet or a data frame does to a number."""
+    digits = re.sub(r"(?<=\d{15})[.,]0+$|[ ,.']", "", text)
+    if whole := re.fullmatch(r"(\d{15})(?:e\+?14)?", digits, re.IGNORECASE):
+        return whole[1]
+    return "" if text.lower() in ("nan", "null", "none", "n/a", "na") else printable(text)
 
 
 def is_failure(status: str) -> bool:

@@ -20,7 +20,6 @@ from qaoi_offline.inputs.dates import with_century
 
 _MBOX_SEPARATOR = re.compile(rb"^From .*\n(?=[\w-]+:)", re.MULTILINE)
 _HEADER = re.compile(rb"[\w-]+:")
-_END_OF_HEADERS = re.compile(rb"\n\r?\n")
 _NAMES = {
     "sbd msg from unit": "modem",
     "imei": "modem",
@@ -35,22 +34,25 @@ _NAMES = {
 # Mail programs join lines, so a label need not begin one.
 _LABEL = re.compile(rf"\b({'|'.join(map(re.escape, _NAMES))}):[ \t]*|\bno data\b", re.IGNORECASE)
 _SESSION = re.compile(r"\bMOMSN:\s*\d|\b(?:Transmit Time|Time of Session \(UTC\)):[ \t]")
-# Only a line as long as this can have been folded.
+# Mail programs move a long payload to the next line, or break it.
 _FOLDED_HEX = re.compile(
-    r"(?<=[0-9a-fA-F]{56})[ \t]*\n[> \t]*(?=[0-9a-fA-F]+[ \t]*$)", re.MULTILINE
+    r"(?:(?<=[0-9a-fA-F]{56})|(?<=Data:))[ \t]*\n[> \t]*(?=[0-9a-fA-F]+[ \t]*$)", re.MULTILINE
 )
 
 
 def is_mail(data: bytes) -> bool:
     if not (_MBOX_SEPARATOR.match(data) or _HEADER.match(data)):
         return False
-    head = _END_OF_HEADERS.split(data[:100_000], 1)[0].lower()
+    lines = data[:100_000].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    head = lines.partition(b"\n\n")[0].lower()
     return bool(re.search(rb"(?m)^(?:content-type|mime-version|message-id):|\Afrom ", head))
 
 
 def read_mail(file: InputFile, order: DateOrder) -> Iterator[Entry | InputFile]:
     """An attachment that is not the payload of a session is passed on as a file."""
-    mails = [each for each in _MBOX_SEPARATOR.split(file.data) if each.strip()]
+    # The library keeps blanks at the end of a header, and then knows no such encoding.
+    whole = re.sub(rb"(?i)(?<=: base64)[ \t]+", b"", file.data)
+    mails = [each for each in _MBOX_SEPARATOR.split(whole) if each.strip()]
     for number, data in enumerate(mails, 1):
         place = f"{file.path}: e-mail {number}" if len(mails) > 1 else str(file.path)
         try:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qaoi_field.delivery import Delivery, Entry, LoggedAttempt, damaged
 from qaoi_field.logs.containers import NotALog
-from qaoi_field.logs.fields import ORDER_MEND, YEAR_MEND, DateOrder, is_failure
+from qaoi_field.logs.fields import ORDER_MEND, YEAR_MEND, DateOrder, is_failure, modem_name
 from qaoi_field.logs.payloads import from_hex
 from qaoi_node.message import HEADER_BYTES
 from qaoi_offline.base.errors import InputError, log
@@ -33,8 +33,11 @@ _ALIASES = {alias: name for name, aliases in _NAMES.items() for alias in aliases
 _PAYLOAD_AS_TEXT = re.compile(
     r'(?<=[,;])"(?:[^"]|""){1,700}+"(?=[,;]"?\d+"?[,;]"?\d+"?[,; ]*$)', re.MULTILINE
 )
+_HEADINGS = re.compile(
+    r"(?=.*\b(?:device|imei)\b)(?=.*\b(?:payload|data)\b)[^:={]*$", re.IGNORECASE
+)
 _STATION = re.compile(r'"?TOA5"?[,;\t]"?([^",;\t]*)')
-_ROUNDED_NUMBER = re.compile(r"\d[.,]\d+e\+?\d+", re.IGNORECASE)
+_ROUNDED_NUMBER = re.compile(r"\d(?:[.,]\d+)?e\+?\d+", re.IGNORECASE)
 # Campbell's loggers write true as -1.
 _OUTCOMES = dict.fromkeys(("1", "-1", "true", "yes", "y", "ok"), True) | dict.fromkeys(
     ("0", "false", "no", "n", "failed"), False
@@ -43,6 +46,11 @@ _OUTCOMES = dict.fromkeys(("1", "-1", "true", "yes", "y", "ok"), True) | dict.fr
 
 class _BadCell(InputError):
     pass
+
+
+def is_headed_as_a_log(text: str) -> bool:
+    """Its cells may then hold anything, even what looks like an e-mail or a form."""
+    return any(_HEADINGS.match(line[:1000]) for line in text[:10_000].split("\n")[:5])
 
 
 def read_csv(path: Path, text: str, order: DateOrder) -> list[Entry]:
@@ -124,7 +132,7 @@ def _usual_widths(table: CsvTable) -> dict[TableSection, int]:
 
 
 def _modem(row: Row) -> str:
-    return printable(row.cells.get("imei") or row.cells.get("device", "")).removeprefix("'")
+    return modem_name(row.text("imei") or row.cells.get("device", ""))
 
 
 def _attempt(row: Row, time: datetime, station: str) -> LoggedAttempt:
@@ -190,10 +198,9 @@ def _cut(row: Row, times: TimeReader, damage: str) -> Delivery:
 
 
 def _count(row: Row, column: str) -> int | None:
+    """A message is whole without these figures, so one that is spoilt is only unknown."""
     try:
         number = row.number(column)
-    except InputError as error:
-        raise _BadCell(error) from None
-    if number is not None and not (number.is_integer() and 0 <= number < 1e9):
-        raise _BadCell(row.error(column, f"{row.cells[column][:60]!r} is not a count; correct it"))
-    return None if number is None else int(number)
+    except InputError:
+        return None
+    return int(number) if number is not None and number.is_integer() and 0 <= number < 1e9 else None

@@ -19,11 +19,13 @@ _MAX_NESTING = 8
 _MOST_FAULTS_IN_A_RECORD = 100
 # Data frames write whole numbers as 3.0.
 _DECODER = json.JSONDecoder(parse_float=lambda number: number.removesuffix(".0"), parse_int=str)
+_JSON_BEGINS = re.compile(r'\s*(?:\{|\[\s*[\[\]{"])')
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 _KEY = re.compile(r'(?:transmit_time|momsn|receivedAt|mo_header)(?:=|\\*"+\s*:)')
 _FORM = re.compile(r"""(?<![^\s"',;?])[^\s"',;?]*?\b(?:imei|momsn|transmit_time)=[^"',;\n]*""")
-# A record goes on over the lines that are indented, or begin with a key or a closing bracket.
-_RECORD = re.compile(r'.*+(?:\n[ \t"}\]].*+)*+')
+_LINE = re.compile(".+")
+# JSON goes on over the lines that are indented, or begin with a key or a closing bracket.
+_JSON_LINES = re.compile(r'.*+(?:\n[ \t"}\]].*+)*+')
 _TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _PAYLOAD_KEYS = ("data", "payload", "hex", "datahex", "payloadhex", "hexdata")
 _TIME_KEYS = ("timeofsession", "sessiontime", "time", "timestamp", "receivedat")
@@ -32,7 +34,7 @@ _Found = Fields | Entry
 
 
 def is_posted(text: str) -> bool:
-    return text.startswith(("[", "{")) or bool(_KEY.search(text))
+    return bool(_JSON_BEGINS.match(text) or _KEY.search(text))
 
 
 def read_posted(path: Path, text: str, order: DateOrder) -> list[Entry]:
@@ -64,7 +66,7 @@ def _in_text(path: Path, text: str) -> Iterator[_Found]:
             break
         yield from _in_record(value, place(gap.end()))
     has_other_lines = not re.match(r"\s*(?:[\[{]|\w+=)", text)
-    for record in _RECORD.finditer(text, at):
+    for record in _records(text, at):
         if re.search(r'[\w"]', record[0]) and not record[0].startswith(("#", "//")):
             here = place(record.start())
             yield from _salvaged(record[0], here) or [
@@ -72,6 +74,11 @@ def _in_text(path: Path, text: str) -> Iterator[_Found]:
                 if has_other_lines and not _KEY.search(record[0])
                 else damaged(f"{here}: neither JSON nor a form")
             ]
+
+
+def _records(text: str, at: int) -> Iterator[re.Match[str]]:
+    for found in _JSON_LINES.finditer(text, at):
+        yield from [found] if "{" in found[0] else _LINE.finditer(text, *found.span())
 
 
 def _salvaged(text: str, place: str) -> list[_Found]:
@@ -94,7 +101,7 @@ def _salvaged(text: str, place: str) -> list[_Found]:
             is_part_of_broken = faults and text[max(at - 9, 0) : at].rstrip().endswith(":")
             found += [] if is_part_of_broken else _in_record(value, place)
         at = text.find("{", end)
-    return found
+    return found + [damaged(f"{place}: JSON with too many faults to read on")] * (at >= 0)
 
 
 def _in_record(value: Any, place: str) -> list[_Found]:
