@@ -71,4 +71,4 @@ def test_a_log_of_several_stretches_has_a_modem_for_each(tmp_path):
     verdict = qaoi_json("hil", tmp_path / "bundle", "--slots", 3 * 2880, "--log", log)
     modems = qaoi_json("field", tmp_path / "bundle", log)["modems"]
     assert [each["modem"] for each in modems] == [f"RockBLOCK {run}" for run in range(3)]
-    assert sum(each["messages"] for each in modems) == verdict["delivered"]
+    assert sum(each["messages"] for each in modems) == verdict["deliveries"]

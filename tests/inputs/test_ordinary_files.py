@@ -79,6 +79,15 @@ def test_windows_are_in_the_zone_that_their_file_gives(caplog, name, values, spa
     assert not caplog.messages
 
 
+@pytest.mark.parametrize("date", ["26-07-24", "24/07/26"])
+def test_a_year_of_two_digits_is_placed_by_the_plans_start_or_refused(tmp_path, date):
+    (path := tmp_path / "windows.csv").write_text(f"start,end\n{date} 09:11,{date} 09:19\n")
+    (window,) = find_passes(windows(path))
+    assert f"{window.start:%F}" == "2026-07-24"
+    with pytest.raises(qaoi.InputError, match=r"begin or end with the year.*channel\.day_first"):
+        find_passes(windows(path, {"clock.start": "2025-12-31"}))
+
+
 def test_local_times_are_refused_until_their_zone_is_set():
     with pytest.raises(qaoi.InputError, match=r"LCLG.*channel\.timezone"):
         find_passes(windows("zone-heading-a.csv"))

@@ -15,6 +15,7 @@ from pathlib import Path
 from qaoi_field.delivery import Entry, Skipped, damaged
 from qaoi_field.logs import payloads
 from qaoi_field.logs.fields import DateOrder, Fields
+from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.files import InputFile
 from qaoi_offline.inputs.dates import with_century
 
@@ -57,7 +58,9 @@ def read_mail(file: InputFile, order: DateOrder) -> Iterator[Entry | InputFile]:
         place = f"{file.path}: e-mail {number}" if len(mails) > 1 else str(file.path)
         try:
             yield from list(_read(place, email.message_from_bytes(data), order))
-        except (RecursionError, MessageError):
+        except InputError:
+            raise
+        except (RecursionError, MessageError, ValueError):
             yield damaged(f"{place}: not a well-formed e-mail")
 
 

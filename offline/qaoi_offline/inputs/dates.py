@@ -59,7 +59,7 @@ def infer_day_first(texts: Iterable[str]) -> bool | None:
     return None
 
 
-def infer_year_first(texts: Iterable[str]) -> bool | None:
+def infer_year_first(texts: Iterable[str], likely_year: int | None = None) -> bool | None:
     """Whether dates such as 26-07-24 begin with the year, if they show it. False without any."""
     dates = {match.group(1, 3, 4) for text in texts if (match := _SHORT_DATE.match(text))}
     firsts, middles, lasts = ({int(date[part]) for date in dates} for part in range(3))
@@ -68,7 +68,11 @@ def infer_year_first(texts: Iterable[str]) -> bool | None:
     # The day changes far more often than the year.
     if max(firsts) > 31 or len(lasts) > 2 * len(firsts):
         return True
-    return False if len(firsts) > 2 * len(lasts) or all(a == c for a, _, c in dates) else None
+    if len(firsts) > 2 * len(lasts) or all(first == last for first, _, last in dates):
+        return False
+    if likely_year and (likely_year % 100 in firsts) != (likely_year % 100 in lasts):
+        return likely_year % 100 in firsts
+    return None
 
 
 def has_short_year(text: str) -> bool:

@@ -59,9 +59,10 @@ class TimeSettings:
     day_first: bool | None
     zone_mend: str
     order_mend: str
-    year_mend: str = "head the column as in 'start (YY-MM-DD)' or 'start (DD-MM-YY)'"
+    year_mend: str
     year_first: bool | None = None
     """Of a date whose year has two digits. To give `day_first` says that it comes last."""
+    likely_year: int | None = None
 
 
 class TimeReader:
@@ -74,7 +75,7 @@ class TimeReader:
             texts = [self._text(row, column)[0] for row in table.rows for column in columns]
             self._day_first = infer_day_first(texts)
             if self._year_first is None:
-                self._year_first = infer_year_first(texts)
+                self._year_first = infer_year_first(texts, settings.likely_year)
         elif self._year_first is None:
             self._year_first = False
         self._claims = functools.cache(self._claims_outside_rows)

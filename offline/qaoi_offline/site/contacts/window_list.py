@@ -60,7 +60,7 @@ class Window:
     loss: float | None
 
 
-def read_windows(channel: WindowsChannel) -> list[Window]:
+def read_windows(channel: WindowsChannel, plan_year: int | None = None) -> list[Window]:
     """The site's windows but the cancelled ones, in order of start."""
     table = read_table(channel.file, list(_ENDS), _ALIASES)
     if not table.rows:
@@ -69,10 +69,11 @@ def read_windows(channel: WindowsChannel) -> list[Window]:
     if not (rows := _going_ahead(replace(table, rows=[row for row, _ in own]))):
         raise InputError(f"{table.path}: every window is cancelled; list some that are not")
     _warn_of_unread_columns(table)
-    mends = "set channel.timezone", "set channel.day_first to true or false"
-    times = TimeReader(
-        table, list(_ENDS), TimeSettings(channel.timezone, channel.day_first, *mends)
-    )
+    order_mend = "set channel.day_first to true or false"
+    year_mend = f"head the column 'start (YY-MM-DD)' if it begins so, or else {order_mend}"
+    mends = "set channel.timezone", order_mend, year_mend
+    settings = TimeSettings(channel.timezone, channel.day_first, *mends, likely_year=plan_year)
+    times = TimeReader(table, list(_ENDS), settings)
     targets, windows = {row.line: origin.target for row, origin in own}, []
     for row in rows:
         start = times.moment(row, "start")

@@ -17,7 +17,7 @@ from qaoi_offline.site.scenario.calendar import WindowsChannel
 
 
 def find_passes(scenario: Scenario, channel: WindowsChannel) -> list[Pass]:
-    listed = read_windows(channel)
+    listed = read_windows(channel, scenario.timeline.start.year)
     windows = _within_horizon(scenario, channel, listed)
     if not windows:
         log.warning(str(_why_no_window(scenario, channel, listed)))
@@ -25,7 +25,7 @@ def find_passes(scenario: Scenario, channel: WindowsChannel) -> list[Pass]:
 
 
 def slot_losses(scenario: Scenario, channel: WindowsChannel) -> Floats:
-    timeline, listed = scenario.timeline, read_windows(channel)
+    timeline, listed = scenario.timeline, read_windows(channel, scenario.timeline.start.year)
     windows = _within_horizon(scenario, channel, listed)
     if not windows:
         raise _why_no_window(scenario, channel, listed)
