@@ -12,6 +12,7 @@ from qaoi_offline.base.units import format_seconds
 from qaoi_offline.site.battery import format_days
 from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
 from qaoi_offline.site.scenario import Scenario
+from qaoi_offline.site.scenario.channel import TYPICAL_OUTAGES
 from qaoi_offline.solver.airtime import Airtime
 from qaoi_offline.solver.baselines import best_baseline, compare, summaries
 from qaoi_offline.solver.battery_life import (
@@ -25,6 +26,7 @@ from qaoi_offline.solver.fewer_sends import FewerSends, fewer_sends
 from qaoi_offline.solver.lasting import NOTICEABLE, Lasting
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.what_if import HIGHER_MASK_DEGREES, WrongGuesses, wrong_guesses
 
 if TYPE_CHECKING:
     from qaoi_codegen.manifest import Manifest
@@ -101,6 +103,10 @@ class Appraisal:
             return dict.fromkeys(self.baselines)
         return self.lasting.baselines(self.policy, self.baselines)
 
+    @cached_property
+    def if_wrong(self) -> WrongGuesses:
+        return wrong_guesses(self.policy)
+
     @property
     def leading(self) -> Metrics:
         """The figures of the headline."""
@@ -150,6 +156,8 @@ class Appraisal:
     def facts(self) -> dict[str, str]:
         """By topic, a sentence or two on what the plan costs and what it rests on."""
         facts = {
+            "outages": self._outages(),
+            "if wrong": self._if_wrong(),
             "waste": self._describe_fewer_sends(),
             "fresh enough": self._fresh_enough(),
             "tolerance": self._tolerance(),
@@ -174,6 +182,7 @@ class Appraisal:
             "baselines": baselines,
             "best_baseline": best and best[0],
             "tolerance": asked.tolerance or asked.tolerance_slots / self._least_age(),
+            "if_wrong": asdict(self.if_wrong),
             "thrift": self.fewer_sends and asdict(self.fewer_sends),
             "latency": self.policy.model.latency,
             "airtime": self.airtime.summary(),
@@ -181,6 +190,34 @@ class Appraisal:
             "orbits": asdict(self.orbits) if self.orbits.summary else None,
             "fallback": end and {"since": iso_utc(end), "qaoi": self.fallback_qaoi},
         }
+
+    def _outages(self) -> str | None:
+        outages, certificate = self.policy.model.outages, self.policy.certificate
+        if outages is None:
+            return None
+        text = (
+            f"The link is {outages.describe()}. The plan is the best found, and may not be the best"
+        )
+        if certificate is None:
+            return f"{text}."
+        bound = self._time(max(self._objective_age() - certificate.gap_slots, 1))
+        return f"{text}; even a node that could see the outages would get no less than {bound}."
+
+    def _if_wrong(self) -> str | None:
+        found, model = self.if_wrong, self.policy.model
+        typical = f"the link is {TYPICAL_OUTAGES.describe()}, as on one real tracker"
+        guesses = {
+            f"the mask is {HIGHER_MASK_DEGREES}° higher": found.higher_mask,
+            "half as many tries get through": found.half_get_through,
+            typical: found.typical_outages,
+        }
+        if not (ages := [f"{self._time(age)} if {text}" for text, age in guesses.items() if age]):
+            return None
+        span = ""
+        if found.slots:
+            days = format_days(found.slots / model.timeline.slots_per_day)
+            span = f" over its {'own' if found.slots == model.horizon else 'first'} {days}"
+        return f"This plan gives {self._time(found.as_planned)}{span}, but {'; '.join(ages)}."
 
     def _describe_fewer_sends(self) -> str | None:
         if (fewer := self.fewer_sends) is None:
@@ -224,17 +261,25 @@ class Appraisal:
     def _readings_lost_at(self, share: float) -> str:
         return f" But then {lost}." if (lost := self.airtime.readings_lost_at(share)) else ""
 
-    def _least_age(self) -> float:
-        """A bound on the age that the objective names."""
-        metrics, certificate = self.policy.metrics, self.policy.certificate
+    def _objective_age(self) -> float:
+        metrics = self.policy.metrics
         is_at_query = self.policy.scenario.settings.policy.objective == "qaoi"
-        age = metrics.qaoi if is_at_query else metrics.aoi
-        return max(age - (certificate.gap_slots if certificate else 0), 1)
+        return metrics.qaoi if is_at_query else metrics.aoi
+
+    def _least_age(self) -> float:
+        """What a tolerance counts from: a bound, or with outages about the plan's own age."""
+        certificate = None if self.policy.model.outages else self.policy.certificate
+        return max(self._objective_age() - (certificate.gap_slots if certificate else 0), 1)
 
     def _tolerance(self) -> str | None:
         allowed, certificate = describe_tolerance(self.policy.scenario), self.policy.certificate
         if allowed is None or certificate is None:
             return None
+        if self.policy.model.outages:
+            return (
+                f"For fewer attempts and smaller tables, the plan gives up at most {allowed} of "
+                "the least mean age that was found."
+            )
         share = f": {certificate.gap_slots / self._least_age():.2%}"
         return (
             f"For fewer attempts and smaller tables, the plan gives up at most "

@@ -1,5 +1,6 @@
 """From attempts to the [channel] lines to use, and what they would gain."""
 
+import json
 import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
@@ -8,20 +9,22 @@ import numpy as np
 
 from qaoi_field.attempts import Attempts, Recovery, counted, recover
 from qaoi_field.bursts import Bursts, find_bursts
-from qaoi_field.fit import CONFIDENCE, Estimate, Fit, fit
+from qaoi_field.fit import CONFIDENCE, LEAST_ODDS, Estimate, Fit, fit
 from qaoi_field.links import links_at
+from qaoi_field.outage_fit import OutageFit, fit_outages
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import Traffic
-from qaoi_offline.base.errors import InputError
+from qaoi_offline.base.errors import InputError, muted
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.calendar import OrbitChannel
+from qaoi_offline.site.scenario.channel import ChannelWithOutages
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.solve import solve
+from qaoi_offline.solver.what_if import on_channel_of
 
 Verdict = Literal["differs", "agrees", "too_short", "unknown"]
 
 LEAST_ATTEMPTS, ATTEMPTS_TO_AGREE = 30, 100
-_LEAST_ODDS = 20
 # A node strays from its bundle after faults. A scenario may also have been edited since.
 _LEAST_EXPLAINED_BY_BUNDLE, _LEAST_EXPLAINED_BY_SCENARIO = 0.6, 0.85
 _MOST_WITHOUT_LINK = 0.1
@@ -44,10 +47,12 @@ class Advice:
     """These two are on the fitted channel."""
     explained: float | None = None
     """The share of the gaps between deliveries in which our node did as its plan says."""
+    outages: OutageFit | None = None
+    """None for a kind of channel that cannot have any."""
 
     @property
     def lines(self) -> str | None:
-        lines = [f"{key} = {value}" for key, value in self.values.items()]
+        lines = [f"{key} = {json.dumps(value)}" for key, value in self.values.items()]
         return "\n".join(["[channel]", *lines]) if lines else None
 
     @property
@@ -69,6 +74,7 @@ class Advice:
                 for elevation, loss in losses
             ],
             "bursts": self.bursts and asdict(self.bursts),
+            "outages": self.outages and _outage_summary(self.outages),
             "channel": self.values or None,
             "lines": self.lines,
             "qaoi_as_planned": self.as_planned and self.as_planned.qaoi,
@@ -160,7 +166,11 @@ def _fitted(attempts: Attempts, plan: Plan, is_logged: bool) -> Advice:
             "the channel is not fitted. Check the site, the passes, and the log's time zone.",
             count,
         )
-    differs = best.log_odds > math.log(_LEAST_ODDS)
+    channel, bursts, outages = plan.scenario.settings.channel, find_bursts(best), None
+    if isinstance(channel, ChannelWithOutages):
+        outages = fit_outages(best, channel.outages)
+        best = outages.fit
+    differs = best.log_odds > math.log(LEAST_ODDS)
     if not differs and count < ATTEMPTS_TO_AGREE:
         return _too_short(count)
     relation = "differ from" if differs else "agree with"
@@ -169,9 +179,10 @@ def _fitted(attempts: Attempts, plan: Plan, is_logged: bool) -> Advice:
         f"The {count:,} attempts {relation} the scenario's channel.",
         count,
         best,
-        isinstance(plan.scenario.settings.channel, OrbitChannel),
-        find_bursts(best),
-        _values(best, plan.scenario),
+        isinstance(channel, OrbitChannel),
+        bursts,
+        _values(best, plan.scenario) | (outages.values(channel.outages) if outages else {}),
+        outages=outages,
     )
     return _with_gain(advice, plan)
 
@@ -199,13 +210,16 @@ def _with_gain(advice: Advice, plan: Plan) -> Advice:
     if not advice.values:
         return advice
     planned = plan.outlook
-    best = solve(planned.scenario.with_values(advice.settings))
+    with muted():
+        fitted = planned.scenario.with_values(advice.settings)
+        flown = on_channel_of(planned, fitted)
+        assert flown is not None
+        best = solve(fitted, model=flown.model if flown.scenario is fitted else None)
     losses = best.model.clocked_loss
     assert losses is not None
     if not advice.by_elevation and (losses[losses < 1] != advice.values["loss"]).any():
         reason = f"{advice.reason} The file of windows has losses of its own; change them there."
         return replace(advice, reason=reason, values={})
-    flown = replace(planned, scenario=best.scenario, model=best.model, certificate=None)
     return replace(advice, as_planned=flown.metrics, replanned=best.metrics)
 
 
@@ -215,6 +229,11 @@ def _has_undated_orbits(scenario: Scenario) -> bool:
         return False
     designs = [channel.walker] if channel.walker else channel.kepler or []
     return any(design.epoch is None for design in designs)
+
+
+def _outage_summary(found: OutageFit) -> dict[str, Any]:
+    share, length_s = (each and _interval(each) for each in (found.share, found.length_s))
+    return {"verdict": found.verdict, "share": share, "length_s": length_s}
 
 
 def _interval(estimate: Estimate) -> dict[str, Any]:

@@ -53,12 +53,6 @@ class Attempts:
     def count(self) -> int:
         return round(len(self.times_s) / self.histories)
 
-    @property
-    def since_failure_s(self) -> Floats:
-        """The time since the attempt before, if that failed; else infinity."""
-        follows = (np.diff(self.run) == 0) & (np.diff(self.history) == 0)
-        return np.append(np.inf, np.where(follows, np.diff(self.times_s), np.inf))
-
 
 @dataclass(frozen=True)
 class Recovery:

@@ -1,4 +1,4 @@
-"""Whether losses come in bursts. The model takes each for independent of the one before."""
+"""Whether losses come in bursts, by a plain count that needs no model of them."""
 
 from dataclasses import dataclass
 
@@ -26,10 +26,9 @@ class Bursts:
     def describe(self) -> str:
         soon = f"within {format_seconds(self.within_s)} of" if self.within_s else "after"
         return (
-            f"Losses come in bursts, which the model lacks: {self.loss:.0%} of the "
+            f"Losses come in bursts: {self.loss:.0%} of the "
             f"{self.attempts:,} attempts {soon} a failure failed too, against "
-            f"{self.other_loss:.0%} of other attempts like them. So a retry gains less than a plan "
-            "expects, and its prediction is too hopeful."
+            f"{self.other_loss:.0%} of other attempts like them."
         )
 
 

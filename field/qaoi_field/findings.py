@@ -1,6 +1,6 @@
 """A review in words, for the terminal and the page alike."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
@@ -174,25 +174,37 @@ def cautions(modem: ModemReview, review: Review) -> list[str]:
         )
     if modem.advice.bursts:
         found.append(modem.advice.bursts.describe())
+        if not modem.advice.outages:
+            found[-1] += " This kind of channel has no outages, so its prediction is too hopeful."
+    if modem.advice.outages and (doubt := modem.advice.outages.describe()):
+        found.append(doubt)
     return found
 
 
 def estimates(advice: Advice) -> list[tuple[str, str, str]]:
     """What was fitted: its name, its value and its interval."""
 
-    def row(name: str, estimate: Estimate, shown: str) -> tuple[str, str, str]:
-        value, low, high = (shown.format(each) for each in estimate)
+    def row(name: str, estimate: Estimate, show: Callable[[float], str]) -> tuple[str, str, str]:
+        value, low, high = map(show, estimate)
         return name, value, f"{low} to {high}"
 
     if not (fit := advice.fit):
         return []
-    if not advice.by_elevation:
-        return [row("loss", each, "{:.2f}") for each in fit.loss.values()]
-    no_mask = "mask", "none seen", f"{fit.elevations[fit.elevations >= 0].min():.0f}° or lower"
-    return [
-        row("mask", fit.mask, "{:.1f}°") if fit.mask else no_mask,
-        *(row(f"loss at {at:g}°", each, "{:.2f}") for at, each in fit.loss.items()),
-    ]
+    rows = []
+    if advice.by_elevation and fit.mask:
+        rows.append(row("mask", fit.mask, "{:.1f}°".format))
+    elif advice.by_elevation:
+        lowest = fit.elevations[fit.elevations >= 0].min()
+        rows.append(("mask", "none seen", f"{lowest:.0f}° or lower"))
+    for elevation, loss in fit.loss.items():
+        name = f"loss at {elevation:g}°" if advice.by_elevation else "loss"
+        rows.append(row(name, loss, "{:.2f}".format))
+    if (outages := advice.outages) and outages.share and outages.length_s:
+        rows.append(row("outage share", outages.share, "{:.2f}".format))
+        rows.append(row("outage length", outages.length_s, format_seconds))
+    elif outages:
+        rows.append(("outages", "none seen" if outages.verdict == "none" else "cannot tell", ""))
+    return rows
 
 
 def gain(advice: Advice, slot_s: float) -> str | None:

@@ -16,11 +16,13 @@ from qaoi_field.attempts import Attempts
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 
 CONFIDENCE = 0.9
+LEAST_ODDS = 20
+"""One account of a log is preferred if it makes the log so many times likelier."""
 _STEP_DEGREES = 0.5
 _LOSS_STEP = 0.02
 _KNEES = (0.25, 0.5, 0.75, 1.0)  # As shares of the way up the elevations that were tried.
 # A signal finds a gap or a clock is off now and then, and one such delivery must not move the mask.
-_MASKED_LOSS = 0.995
+MASKED_LOSS = 0.995
 _LEVEL_PRIOR = 1 / 3
 _NO_MASK_PRIOR = 1 / 2
 _BURN_IN, _ROUNDS = 4, 28
@@ -45,8 +47,14 @@ class Fit:
     """How much likelier they are so than under the losses that were expected."""
     elevations: Floats = field(repr=False)
     delivered: Flags = field(repr=False)
-    since_failure_s: Floats = field(repr=False)
-    """These three are of one likely history."""
+    expected_loss: Floats = field(repr=False)
+    since_last_s: Floats = field(repr=False)
+    """These four are by attempt of one likely history. The last is infinite after a break in it."""
+
+    @property
+    def since_failure_s(self) -> Floats:
+        """The time since the attempt before, if that failed; else infinity."""
+        return np.where(np.roll(self.delivered, 1), np.inf, self.since_last_s)
 
     def loss_at(self, elevations: Floats) -> Floats:
         above = np.interp(elevations, [*self.loss], [each.value for each in self.loss.values()])
@@ -60,7 +68,7 @@ def fit(attempts: Attempts, elevations: Floats, expected_loss: Floats) -> Fit | 
         return None
     grid = _Grid(elevations[has_link], elevations[has_link & delivered], attempts.count)
     bins = np.where(has_link, np.searchsorted(grid.edges, elevations, "right"), 0)
-    expected = _log_chances(expected_loss.clip(1 - _MASKED_LOSS, _MASKED_LOSS), delivered)
+    expected = _log_chances(expected_loss.clip(1 - MASKED_LOSS, MASKED_LOSS), delivered)
 
     random, losses = np.random.default_rng(0), np.full(len(grid.edges) + 1, 0.5)
     posterior, evidence, odds = np.zeros((len(grid.curves), len(grid.edges))), [], []
@@ -73,6 +81,9 @@ def fit(attempts: Attempts, elevations: Floats, expected_loss: Floats) -> Fit | 
             evidence.append(log_evidence)
             odds.append(log_evidence - expected[rows].sum())
     posterior /= posterior.sum()
+    since_last_s = np.diff(attempts.times_s[rows], prepend=-np.inf)
+    # A run that does not end with its delivery was cut short.
+    since_last_s[1:][(np.diff(attempts.run[rows]) > 0) & ~delivered[rows][:-1]] = np.inf
     return Fit(
         grid.mask(posterior.sum(axis=0)),
         grid.loss(posterior.sum(axis=1)),
@@ -80,7 +91,8 @@ def fit(attempts: Attempts, elevations: Floats, expected_loss: Floats) -> Fit | 
         float(np.log(len(odds)) - logsumexp(np.negative(odds))),
         elevations[rows],
         delivered[rows],
-        attempts.since_failure_s[rows],
+        expected_loss[rows],
+        since_last_s,
     )
 
 
@@ -117,8 +129,8 @@ class _Grid:
         self.curves, self._foot, self._rise = np.array(curves), foot, rise
         self._losses = self._along(self.edges + _STEP_DEGREES / 2)
         # As likelihood ratios against a masked bin, so that a mask only chooses which bins count.
-        self._log_lost = np.log(self._losses / _MASKED_LOSS)
-        self._log_delivered = np.log((1 - self._losses) / (1 - _MASKED_LOSS))
+        self._log_lost = np.log(self._losses / MASKED_LOSS)
+        self._log_delivered = np.log((1 - self._losses) / (1 - MASKED_LOSS))
         self._log_prior = np.add.outer(
             _log_prior(len(curves), len(levels), _LEVEL_PRIOR),
             _log_prior(len(self.edges), 1, _NO_MASK_PRIOR),
@@ -140,7 +152,7 @@ class _Grid:
         by_bin = self._log_lost * lost + self._log_delivered * got
         logs = np.cumsum(by_bin[:, ::-1], axis=1)[:, ::-1] + self._log_prior
         weights = np.exp(logs - logs.max())
-        all_masked = _log_chances(np.full(len(bins), _MASKED_LOSS), delivered).sum()
+        all_masked = _log_chances(np.full(len(bins), MASKED_LOSS), delivered).sum()
         return weights / weights.sum(), float(all_masked + logs.max() + np.log(weights.sum()))
 
     def draw(self, posterior: Floats, random: np.random.Generator) -> Floats:
@@ -148,10 +160,10 @@ class _Grid:
         by_curve = posterior.sum(axis=1)
         curve = random.choice(len(by_curve), p=by_curve)
         mask = random.choice(len(self.edges), p=posterior[curve] / by_curve[curve])
-        return np.append(np.full(mask + 1, _MASKED_LOSS), self._losses[curve, mask:])
+        return np.append(np.full(mask + 1, MASKED_LOSS), self._losses[curve, mask:])
 
     def mask(self, weights: Floats) -> Estimate | None:
-        median, low, high = _quantiles(self.edges, weights)
+        median, low, high = quantiles(self.edges, weights)
         if median == self.edges[0]:
             return None
         return Estimate(median, max(low - _STEP_DEGREES, 0), high + _STEP_DEGREES)
@@ -159,7 +171,7 @@ class _Grid:
     def loss(self, weights: Floats) -> dict[float, Estimate]:
         estimates = {}
         for elevation, losses in zip(self._shown, self._along(self._shown).T, strict=True):
-            _, low, high = _quantiles(losses, weights)
+            _, low, high = quantiles(losses, weights)
             margin = _LOSS_STEP / 2
             estimates[float(elevation)] = Estimate(
                 float(losses @ weights), low - margin, high + margin
@@ -174,7 +186,7 @@ def _log_prior(count: int, simple: int, simple_share: float) -> Floats:
     return np.asarray(np.log(prior / prior.sum()))
 
 
-def _quantiles(values: Floats, weights: Floats) -> list[float]:
+def quantiles(values: Floats, weights: Floats) -> list[float]:
     shares = 0.5, (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2
     found: list[float] = np.quantile(
         values, shares, weights=weights, method="inverted_cdf"

@@ -54,8 +54,9 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
     print_table(None, list(BASELINES.items()), text_columns=2)
     print_facts(appraisal.facts())
     gap = policy.certificate.gap_slots
+    within = f"{gap:,.0f}" if gap >= 10 else f"{gap:{'.2g' if gap >= 1e-3 else '.0e'}}"
     click.echo(
-        f"\nWithin {gap:{'.2g' if gap >= 1e-3 else '.0e'}} slots of the optimum. The age cap of "
+        f"\nWithin {within} slots of the optimum. The age cap of "
         f"{policy.certificate.age_cap:,} slots is reached with probability {metrics.cap_mass:.1g}."
     )
 
@@ -68,7 +69,9 @@ def _heading(policy: "Policy") -> str:
     scenario, timeline = policy.scenario, policy.scenario.timeline
     settings = scenario.settings.policy
     goal = "least age at query" if settings.objective == "qaoi" else "least age over all slots"
-    if settings.discount is not None:
+    if policy.model.outages:
+        goal += " that the search finds"
+    elif settings.discount is not None:
         goal += f", discounted by {settings.discount:g}"
     if tolerance := describe_tolerance(scenario):
         goal += f", to within {tolerance}"

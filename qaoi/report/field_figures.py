@@ -13,7 +13,9 @@ from qaoi.time_axis import label_dates, label_times
 from qaoi_field.ages import moment
 from qaoi_field.findings import MEASURED, ON_AS_MANY, PLANNED, PREDICTED, promises
 from qaoi_field.review import ModemReview, Review
+from qaoi_offline.base.arrays import Floats
 from qaoi_offline.site.scenario.calendar import OrbitChannel
+from qaoi_offline.site.scenario.channel import Outages
 
 COLOURS = {MEASURED: PALETTE[1], PREDICTED: PALETTE[0], PLANNED: PALETTE[0], ON_AS_MANY: PALETTE[2]}
 _SILENCE_COLOUR = "#fbe9c0"
@@ -85,6 +87,10 @@ def draw_ages(modem: ModemReview, review: Review, canvas: Canvas) -> Figure:
     return figure
 
 
+def _with_outages(losses: Floats, outages: Outages | None) -> Floats:
+    return losses + (1 - losses) * outages.share if outages else losses
+
+
 def draw_losses(modem: ModemReview, canvas: Canvas) -> Figure:
     fit, channel = modem.advice.fit, modem.plan.scenario.settings.channel
     assert fit and isinstance(channel, OrbitChannel)
@@ -95,14 +101,18 @@ def draw_losses(modem: ModemReview, canvas: Canvas) -> Figure:
     elevations = np.linspace(lowest, min(tried.max() + 3, 90), 400)
     planned = np.interp(elevations, *np.transpose(channel.loss))
     planned[elevations < channel.min_elevation] = 1
+    # The dots count the attempts in outages too, so the curves must.
+    found = modem.advice.outages.outages if modem.advice.outages else None
+    planned = _with_outages(planned, channel.outages)
+    fitted = _with_outages(fit.loss_at(elevations), found)
     handles = [
         *axes.plot(elevations, planned, color=COLOURS[PREDICTED], ls="--", label="scenario"),
-        *axes.plot(elevations, fit.loss_at(elevations), color=COLOURS[MEASURED], label="fitted"),
+        *axes.plot(elevations, fitted, color=COLOURS[MEASURED], label="fitted"),
     ]
     band: dict[str, Any] = {"color": COLOURS[MEASURED], "alpha": 0.18, "lw": 0}
     _, low, high = np.transpose([*fit.loss.values()])
     above = elevations[elevations >= (fit.mask.value if fit.mask else 0)]
-    low, high = (np.interp(above, [*fit.loss], each) for each in (low, high))
+    low, high = (_with_outages(np.interp(above, [*fit.loss], each), found) for each in (low, high))
     axes.fill_between(above, low, high, **band)
     if fit.mask:
         axes.axvspan(fit.mask.low, fit.mask.high, **band)

@@ -139,6 +139,51 @@ def test_a_constant_loss_has_the_binomial_interval():
     assert (advice.lines, advice.bursts) == ("[channel]\nloss = 0.3", None)
 
 
+def retried(random, share, length_s, loss, reports, spacing_s=48):
+    """Half-hourly reports, each tried up to eight times, through outages in continuous time."""
+    mean_s = np.tile([length_s * (1 - share) / max(share, 1e-9), length_s], 50_000)
+    changes_s, attempts = np.cumsum(random.exponential(mean_s)), []
+    for at_s in range(0, 1800 * reports, 1800):
+        for time_s in range(at_s, at_s + 8 * spacing_s, spacing_s):
+            delivered = np.searchsorted(changes_s, time_s) % 2 == 0 and random.random() >= loss
+            time = geo().model.timeline.start + timedelta(seconds=time_s)
+            attempts.append(LoggedAttempt(time, "", bool(delivered)))
+            if delivered:
+                break
+    return attempts
+
+
+@pytest.mark.parametrize(("share", "length_s", "loss"), [(0.18, 70, 0.03), (0.3, 1200, 0.2)])
+def test_outages_are_fitted_with_the_loss_outside_them(share, length_s, loss):
+    attempts = retried(np.random.default_rng(1), share, length_s, loss, reports=1500)
+    advice = advise(*reviewed(geo(), attempts))
+    found = advice.outages
+    assert (advice.verdict, found.verdict) == ("differs", "found")
+    assert holds(found.share, share) and found.share.high - found.share.low < 0.12
+    assert holds(found.length_s, length_s) and found.length_s.high < 2 * found.length_s.low
+    assert holds(advice.fit.loss[0], loss)
+    assert tomllib.loads(advice.lines) == {"channel": advice.values}
+    mended = solve(geo().scenario.with_values(advice.settings | {"clock.horizon": "1d"}))
+    assert advise(*reviewed(mended, attempts)).verdict == "agrees"
+
+
+def test_outages_that_a_log_rules_out_are_taken_out():
+    planned = solve(load(REFERENCE / "outages" / "tracker.toml"))
+    advice = advise(*reviewed(planned, retried(np.random.default_rng(1), 0, 1, 0.2, reports=600)))
+    assert (advice.verdict, advice.outages.verdict) == ("differs", "none")
+    assert advice.values == {"loss": pytest.approx(0.2, abs=0.03), "outage_share": 0}
+
+
+def test_a_log_without_retries_cannot_tell_and_keeps_the_outages_given():
+    planned = solve(load(REFERENCE / "outages" / "tracker.toml"))
+    attempts = retried(np.random.default_rng(1), 0.18, 70, 0.03, reports=600)
+    first_tries = [each for each in attempts if each.time.timestamp() % 1800 == 0]
+    advice = advise(*reviewed(planned, first_tries))
+    assert (advice.verdict, advice.outages.verdict) == ("agrees", "cannot_tell")
+    assert advice.values == {"loss": pytest.approx(0.03, abs=0.04)}
+    assert "cannot tell" in advice.outages.describe()
+
+
 def test_bursts_are_reported():
     # A first try fails one time in five, and a retry a minute later one time in two.
     random, attempts = np.random.default_rng(1), []

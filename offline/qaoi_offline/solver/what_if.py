@@ -51,7 +51,7 @@ def wrong_guesses(policy: Policy) -> WrongGuesses:
         if isinstance(channel, ChannelWithOutages) and not channel.outages:
             with_outages = _with_outages(model, TYPICAL_OUTAGES)
         halved = replace(model, loss=(1 + model.loss) / 2)
-        ages = (each and _qaoi(policy, each) for each in (masked, halved, with_outages))
+        ages = (_qaoi(policy, each) if each else None for each in (masked, halved, with_outages))
         return WrongGuesses(model.horizon, policy.metrics.qaoi, *ages)
 
 

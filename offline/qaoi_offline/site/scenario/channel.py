@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from qaoi_offline.base.units import YEAR_S, parse_seconds
+from qaoi_offline.base.units import YEAR_S, format_seconds, parse_seconds
 from qaoi_offline.site.scenario.fields import Probability, Section, to_slots
 
 MAX_LATENCY_SLOTS = 1_000_000
@@ -29,6 +29,10 @@ class Outages(NamedTuple):
     def memory_s(self) -> float:
         """The time in which the correlation of the link's state falls by a factor e."""
         return self.length_s * (1 - self.share)
+
+    def describe(self) -> str:
+        length = format_seconds(self.length_s)
+        return f"blocked {100 * self.share:.3g}% of the time, {length} at a stretch"
 
     @property
     def keys(self) -> dict[str, Any]:
