@@ -13,7 +13,7 @@ from qaoi_codegen.table_file import TableFile
 from qaoi_offline.site.query_rhythm import Rhythm
 from qaoi_offline.solver.policy import Policy
 
-CODE_BYTES = {"cortex_m": 4_100, "avr": 9_900}
+CODE_BYTES = {"cortex_m": 4_200, "avr": 10_400}
 """The most flash that the library takes beside the plan's bytes, with -Os. A test holds it so."""
 
 _CHIPS = {

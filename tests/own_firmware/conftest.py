@@ -13,6 +13,17 @@ PLANS = {
     "steady": ("contacts-steady", {}),
     "airtime": ("contacts-airtime", {"queries": OFFICE, "energy.bucket": 3}),
     "stationary": ("leo-airtime", {"clock.slot": "7s", "clock.start": "2026-07-24T00:00:03Z"}),
+    # Slots of 1 s fill all 32 bits, and this rate's fraction nearly so.
+    "extreme": (
+        "geo-qapa",
+        {
+            "clock.slot": "1s",
+            "energy.rate": 0.0123456789,
+            "energy.bucket": 300,
+            "policy.max_age": 60,
+        },
+    ),
+    "long slots": ("leo-airtime", {"clock.slot": "3d", "clock.start": "2026-07-24T05:00:00Z"}),
 }
 
 

@@ -209,6 +209,21 @@ def test_a_clock_that_is_set_at_every_wake_changes_no_decision(is_lost, node_of)
     assert times_s == node_of("airtime").live(6 * DAY_S, LOST)
 
 
+@pytest.mark.parametrize("error_s", [-9, 9])
+def test_a_correction_during_an_attempt_neither_repeats_it_nor_delays_the_retry(error_s, node_of):
+    node, twin = node_of("airtime"), node_of("airtime")
+    for each in (node, twin):
+        each.now_s = each("next_wake") + 20
+        each("spend")
+    node.set_clock(node.now_s + error_s)
+    for each in (node, twin):
+        each("settle", LOST)
+    retry_s = twin("next_wake")
+    assert retry_s == twin.now_s + 40
+    assert node("next_wake") == retry_s
+    assert node.live(retry_s + 1 - node.now_s) == [retry_s]
+
+
 def test_a_dead_antenna_is_noticed_and_so_is_its_repair(node_of):
     node = node_of("stationary")
     node.live(DAY_S, LOST)

@@ -35,6 +35,13 @@ def test_under_the_sanitizers(name, seeds, bundle_of, player_of, tmp_path):
     assert np.bitwise_or.reduce(statuses) == ON_FALLBACK | TIME_LOST | PLAN_DOUBTED | STATE_LOST
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["extreme", "long slots"])
+def test_at_the_limits_of_32_bits(name, bundle_of, player_of, tmp_path):
+    script, expected = random_lives(bundle_of(name), tmp_path, range(12), wakes=120)
+    assert_same(script, player_of(name).play(script), expected)
+
+
 @pytest.mark.parametrize("play", [play_on_avr, play_on_cortex_m0], ids=["avr", "cortex-m0"])
 @pytest.mark.parametrize(
     "name, seeds, wakes",

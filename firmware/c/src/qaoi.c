@@ -310,9 +310,15 @@ bool qaoi_is_due(qaoi_state *state, const qaoi_plan_t *plan, uint32_t now_s)
     return !wait_s(state, plan) && (consult(state, plan) & SENDS);
 }
 
+/* The hold after an attempt. */
+static uint32_t rest_of_slot_s(const qaoi_state *state, const qaoi_plan_t *plan)
+{
+    return least(plan->slot_s - seconds_into_slot(plan, state->time_s), LONGEST_HOLD_S);
+}
+
 static void spend(qaoi_state *state, const qaoi_plan_t *plan, uint8_t answer)
 {
-    uint32_t rest_s = least(plan->slot_s - seconds_into_slot(plan, state->time_s), LONGEST_HOLD_S);
+    uint32_t rest_s = rest_of_slot_s(state, plan);
     state->hold_s = rest_s > state->hold_s ? rest_s : state->hold_s;
     clear_flags(state, WAS_PLANNED);
     state->flags |= answer == (ON_PLAN | SENDS) ? IS_SPENT | WAS_PLANNED : IS_SPENT;
@@ -436,17 +442,23 @@ void qaoi_lose_time(qaoi_state *state, const qaoi_plan_t *plan, uint32_t now_s)
 void qaoi_set_time(qaoi_state *state, const qaoi_plan_t *plan, uint32_t now_s, uint32_t true_s)
 {
     uint32_t behind_s, ahead_s;
+    bool ends_with_slot;
     check_and_advance(state, plan, now_s);
+    ends_with_slot = state->hold_s && state->hold_s <= rest_of_slot_s(state, plan);
     behind_s = less_or_0(true_s, state->time_s);
     ahead_s = less_or_0(state->time_s, true_s);
     if (state->flags & QAOI_TIME_LOST) { /* The time that the clock missed was as a sleep. */
         wear_off(state, behind_s);
+        ends_with_slot = false;
     } else if (behind_s + ahead_s >= (plan->slot_s + 1) / 2) {
         state->doubt = 0; /* The clock was to blame, and not the plan. */
         clear_flags(state, QAOI_PLAN_DOUBTED);
     }
     clear_flags(state, QAOI_TIME_LOST);
     move_to(state, plan, true_s, least(state->room_tokens, MAX_COUNT));
+    if (ends_with_slot) { /* Else the hold could reach into the slot of a retry. */
+        state->hold_s = rest_of_slot_s(state, plan);
+    }
     state->clock_s = true_s;
     state->room_tokens = room(state, plan);
     seal(state);

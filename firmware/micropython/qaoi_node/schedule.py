@@ -120,12 +120,16 @@ class Schedule:
         Time that passed unseen earns its tokens, but only once it is confirmed.
         If it `has_slept`, the clock had only stopped, and the safeguards go on as after a sleep.
         """
+        ends_with_slot = not has_slept and 0 < self._hold_s <= self._rest_of_slot_s
         if has_slept:
             self._wear_off(now_s - self.time_s)
         elif abs(now_s - self.time_s) * 2 >= self._plan.SLOT_S:
             self._doubt = self.is_doubted = 0  # The clock was to blame, and not the plan.
         self.time_lost = self._offset_s = 0
         self._unconfirmed_tokens += self._move_to(now_s)
+        if ends_with_slot:  # As after an attempt. Else it could reach into the slot of a retry.
+            self._hold_s = 0
+            self.hold(self._rest_of_slot_s)
         if is_confirmed:
             self._earn(min(self._unconfirmed_tokens, self._room_tokens))
             self._unconfirmed_tokens, self._room_tokens = 0, self._plan.BUCKET - self.tokens
@@ -133,6 +137,10 @@ class Schedule:
     @property
     def _is_time_sure(self) -> bool:
         return not (self.time_lost or self._unconfirmed_tokens)
+
+    @property
+    def _rest_of_slot_s(self) -> int:
+        return self._plan.SLOT_S - (self.time_s - self._plan.START_UNIX_S) % self._plan.SLOT_S
 
     def _wear_off(self, passed_s: int) -> None:
         if passed_s > 0:
@@ -206,7 +214,7 @@ class Schedule:
         self._attempts = (self._attempts + 1) % plan.PROBE_EVERY
         # It counts as failed until it is settled, so that a reset cannot hide a failure.
         self._failure_debt_s += plan.FAILURE_S
-        self.hold(plan.SLOT_S - (self.time_s - plan.START_UNIX_S) % plan.SLOT_S)
+        self.hold(self._rest_of_slot_s)
 
     def settle(
         self, now_s: int, outcome: int, found_network: bool = False, is_fresh: bool = True

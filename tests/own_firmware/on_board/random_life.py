@@ -18,7 +18,7 @@ class Life:
         self.random = seed + 1
         self.plan = plan = table.load_plan()
         self.damages_files, self.damage = damages_files, (0, 0)
-        self.clock = plan.START_UNIX_S + self.below(plan.SLOTS or 10**6) * plan.SLOT_S // 2
+        self.clock = plan.START_UNIX_S + self.below((plan.SLOTS * plan.SLOT_S or 10**8) // 2)
         self.harvests, self.success = seed % 3 == 1, 80
         self.schedule, self.saved = Schedule(self.clock), None
         self.show("start", self.clock, 0, 0)
@@ -75,9 +75,15 @@ class Life:
         if not self.below(8):
             self.reset()
         self.clock += self.below(self.plan.SLOT_S + 5) * (not self.below(3))
+        if not self.below(8):  # The network tells the time.
+            self.set_clock(self.clock + self.below(41) - 20)
         outcome = DELIVERED if self.below(100) < self.success else LOST
         if self.below(20):
             self.call("settle", outcome if self.below(8) else self.below(4))
+
+    def set_clock(self, true_s):
+        self.call("set_time", true_s := min(max(true_s, 0), LAST_S))
+        self.clock = true_s
 
     def leap(self):
         span_s = (3, 100, 10**4, 10**6, 10**8)[self.below(5)]
@@ -102,9 +108,7 @@ class Life:
             self.call("lose_time")
         elif kind < 9:
             within_s = self.below((plan.SLOTS or 10**5) * plan.SLOT_S)
-            true_s = plan.START_UNIX_S + within_s if kind < 8 else self.clock + self.leap()
-            self.call("set_time", true_s := min(max(true_s, 0), LAST_S))
-            self.clock = true_s
+            self.set_clock(plan.START_UNIX_S + within_s if kind < 8 else self.clock + self.leap())
         elif kind == 9 and self.damages_files:
             self.damage_tables()
         elif kind == 10:
