@@ -21,6 +21,8 @@ class BoardClock:
         """Asleep, the chip's clocks run fast by this fraction."""
         self.hurries_tools = False
         """Whether to skip every wait and sleep of code that runs in the raw REPL."""
+        self.deep_sleep_ms = 0.0
+        """All that was asked for."""
         self.hurry_until_ms = -math.inf
         self._ahead_ms = (time.time() - time.monotonic()) * 1000
         self._ticks_zero_ms = self._rtc_zero_ms = 0.0
@@ -43,10 +45,14 @@ class BoardClock:
     def is_asleep(self) -> bool:
         return self._asleep_since_ms is not None
 
+    def start_at(self, unix_s: float) -> None:
+        """Before the board is powered, in place of this computer's time."""
+        self._ahead_ms += unix_s * 1000 - self.now_ms
+
     def skip_to(self, unix_ms: float) -> None:
         self._ahead_ms += max(unix_ms - self.now_ms, 0)
 
-    def set_rtc(self, unix_s: int) -> None:
+    def set_rtc(self, unix_s: float) -> None:
         self._rtc_zero_ms = self.now_ms - unix_s * 1000
 
     def restart(self, lost_power: bool) -> None:
@@ -54,9 +60,10 @@ class BoardClock:
         if lost_power or self.traits.reset_clears_rtc:
             self.set_rtc(self.traits.rtc_at_power_on_s)
 
-    def fall_asleep(self, counted_ms: float) -> float:
+    def fall_asleep(self, counted_ms: float, is_deep: bool = False) -> float:
         """Returns when the chip will have counted that long."""
         self._asleep_since_ms = self.now_ms
+        self.deep_sleep_ms += counted_ms if is_deep else 0
         return self._asleep_since_ms + counted_ms / (1 + self.drift)
 
     def wake(self) -> None:

@@ -1,5 +1,6 @@
 """The virtual board's pins, buses and RTC, and what is wired to them."""
 
+import errno
 import math
 
 from qaoi_hil.board.clock import BoardClock
@@ -27,10 +28,10 @@ class Wiring:
         pass
 
     def read_i2c(self, address: int, register: int, count: int) -> bytes:
-        raise DeviceError("ENODEV")
+        raise DeviceError(errno.ENODEV)
 
     def write_i2c(self, address: int, register: int, data: bytes) -> None:
-        raise DeviceError("ENODEV")
+        raise DeviceError(errno.ENODEV)
 
 
 class Peripherals:

@@ -85,6 +85,15 @@ class Process:
         caught = re.search(r"SigCgt:\s*(\w+)", status)
         return bool(int(caught[1], 16) >> (signal.SIGINT - 1) & 1) if caught else None
 
+    def computing_for_s(self) -> float | None:
+        """The CPU time that it has used, or None if it is blocked or the system does not tell."""
+        try:
+            fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
+        except OSError:
+            return None
+        used_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return used_s if fields[0] == "R" else None
+
     def interrupt(self) -> None:
         self._process.send_signal(signal.SIGINT)
 

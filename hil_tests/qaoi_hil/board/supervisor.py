@@ -22,13 +22,15 @@ _CTRL_A, _CTRL_C = b"\x01", b"\x03"
 _RAW_BANNER = b"raw REPL; CTRL-B to exit\r\n"
 _FRIENDLY_BANNER = b'Type "help()" for more information.\r\n'
 _FATAL = b"FATAL: uncaught NLR"
+_PROMPT = re.compile(rb"(\n>>> [^\n]*|[\n\x04]>)\Z")
 _BARE_NEWLINE = re.compile(rb"(?<!\r)\n")
 _REQUEST = struct.Struct("<Bcq")  # Serial number, kind, value: see on_board/host_link.py.
 _REPLY = struct.Struct("<Bq39s")  # Serial number, value, data.
 _REPLY_DATA_BYTES = 39
-_LONGEST_SELECT_MS = 3_600_000
+_LONGEST_SELECT_MS, _POLL_MS = 3_600_000, 5
+_LONGEST_DELAY_S = 0.3  # Of the interpreter's CPU time, by which Ctrl-C is put off.
 _CAUSES = {"PWRON": 1, "HARD": 2, "WDT": 3}
-STOP, LOOK_AGAIN = b"\0", b"\1"
+STOP, LOOK_AGAIN, BROWN_OUT = b"\0", b"\1", b"\2"
 
 
 class Reset(IntEnum):
@@ -39,6 +41,9 @@ class Reset(IntEnum):
     WATCHDOG = 3
     DEEP_SLEEP = 4
     SOFT = 5
+
+
+_ESP32_ROM_CAUSES = {Reset.POWER_ON: 1, Reset.DEEP_SLEEP: 5}
 
 
 class _Wait(NamedTuple):
@@ -72,7 +77,8 @@ class Supervisor:
         self._alarm: tuple[float, Reset] | None = None
         self._wait: _Wait | None = None
         self._timer_ms = math.inf
-        self._is_ringing = False
+        self._is_ringing = self._is_busy = False
+        self._interrupt_by_s: float | None = None
         self._cause = Reset.POWER_ON
         self._serves_a_tool = False
         self.booted = threading.Event()
@@ -86,35 +92,49 @@ class Supervisor:
         finally:
             self._halt()
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the board sleeps, waits, or sits at a prompt with nothing to read."""
+        process = self._process
+        if self._wait or not process:
+            return self.booted.is_set()
+        is_at_prompt = _PROMPT.search(self._recent_output) and not self._is_ringing
+        return bool(is_at_prompt) and not self._is_busy
+
     def _serve(self, control_fd: int) -> bool:
         process = self._process
         sources = [control_fd, self._terminal.fileno()]
         if process:
             sources += [process.output, process.requests.fileno()]
         ready = select.select(sources, [], [], self._until_next_event_ms() / 1000)[0]
-        if control_fd in ready and os.read(control_fd, 1) == STOP:
-            return False
+        if control_fd in ready:
+            if (order := os.read(control_fd, 1)) == BROWN_OUT:
+                self._reset(Reset.POWER_ON)
+            return order != STOP
         if self._terminal.fileno() in ready:
             self._take_input(self._terminal.read())
         if process and process.requests.fileno() in ready:
             self._answer(process)
         elif process and process.output in ready:
             self._take_output(process)
+        if self._process:
+            self._interrupt_if_safe(self._process)
         self._do_what_is_due()
         return True
 
     def _until_next_event_ms(self) -> float:
         clock, wait = self._clock, self._wait
+        if self._interrupt_by_s is not None:
+            return _POLL_MS
         event_ms = min(self._alarm[0] if self._alarm else math.inf, self._timer_ms)
         if wait:
             event_ms = min(event_ms, wait.until_ms)
             if wait.kind == b"u":
                 event_ms = min(event_ms, self._peripherals.next_uart_ms)
-        is_waiting = bool(wait) or self._process is None
-        is_idle = self._recent_output.endswith(b">>> ") and not self._is_ringing
-        if is_waiting and clock.hurries_tools and self._serves_a_tool and event_ms < math.inf:
+        is_tool_waiting = self._serves_a_tool and (wait or not self._process)
+        if clock.hurries_tools and is_tool_waiting and event_ms < math.inf:
             clock.skip_to(event_ms)
-        elif is_waiting or (is_idle and event_ms < math.inf):
+        elif self.is_waiting:
             clock.skip_to(min(event_ms, clock.hurry_until_ms))
         return min(max(event_ms - clock.now_ms, 0), _LONGEST_SELECT_MS)
 
@@ -146,10 +166,27 @@ class Supervisor:
             self._held_input += data
             return
         if _CTRL_C in data and self._is_running_code(self._process):
-            self._process.interrupt()
-            self._end_wait()
+            if self._interrupt_by_s is None:
+                self._interrupt_by_s = (self._process.computing_for_s() or 0) + _LONGEST_DELAY_S
+            self._interrupt_if_safe(self._process)
             data = data.rpartition(_CTRL_C)[2]
+        self._is_busy |= bool(data)
         self._process.write(data)
+
+    def _interrupt_if_safe(self, process: Process) -> None:
+        """The unix port raises wherever the signal finds it, and may not survive that in its
+        garbage collector or its filesystem. So Ctrl-C waits a little for it to block.
+        """
+        if self._interrupt_by_s is None:
+            return
+        used_s = process.computing_for_s()
+        may_be_writing = bool(select.select([process.requests], [], [], 0)[0])
+        if not self._is_running_code(process):
+            self._interrupt_by_s = None
+        elif not may_be_writing if used_s is None else used_s > self._interrupt_by_s:
+            self._interrupt_by_s = None
+            process.interrupt()
+            self._end_wait()
 
     def _is_running_code(self, process: Process) -> bool:
         if (catches := process.catches_interrupts()) is not None:
@@ -175,7 +212,9 @@ class Supervisor:
         raw_at, friendly_at = seen.rfind(_RAW_BANNER), seen.rfind(_FRIENDLY_BANNER)
         if raw_at != friendly_at:
             self._in_raw_repl = raw_at > friendly_at
-        self._recent_output = seen[-200:]
+        self._recent_output, self._is_busy = seen[-200:], False
+        if _PROMPT.search(self._recent_output):
+            self._interrupt_by_s = None  # The code has ended by itself.
         # Terminals need a board's CRLF, while the raw REPL may be carrying binary data.
         self._terminal.write(data if self._in_raw_repl else _BARE_NEWLINE.sub(b"\r\n", data))
 
@@ -195,7 +234,7 @@ class Supervisor:
                 self._alarm = clock.now_ms + value, Reset.WATCHDOG
             case b"T":
                 self._timer_ms = clock.now_ms + value if value >= 0 else math.inf
-                self._is_ringing = False
+                self._is_ringing, self._is_busy = False, self._is_ringing
             case b"R":
                 own_cause = Reset(_CAUSES[clock.traits.own_reset_cause])
                 self._reset(Reset.SOFT if value else own_cause)
@@ -212,7 +251,7 @@ class Supervisor:
                 self._halt()
                 self._terminal.drop()
                 self._peripherals.release_pins()
-                self._alarm = clock.fall_asleep(value or math.inf), Reset.DEEP_SLEEP
+                self._alarm = clock.fall_asleep(value or math.inf, is_deep=True), Reset.DEEP_SLEEP
             case _:
                 answer = self._peripherals.answer(kind, value, data)
         if process is self._process and not self._wait:
@@ -231,7 +270,7 @@ class Supervisor:
             return b""
         unread, last_output = self._process.end()
         self._process, self._wait, self._timer_ms = None, None, math.inf
-        self._is_ringing = False
+        self._is_ringing, self._interrupt_by_s = False, None
         self._show(last_output)
         return unread
 
@@ -258,3 +297,5 @@ class Supervisor:
         )
         if cause is Reset.SOFT:
             self._terminal.write(b"MPY: soft reboot\r\n")
+        elif self._clock.traits.platform == "esp32":
+            self._terminal.write(b"rst:0x%x,boot:0x13\r\n" % _ESP32_ROM_CAUSES.get(cause, 0xC))

@@ -12,7 +12,7 @@ from qaoi_hil.board.interpreter import find_interpreter
 from qaoi_hil.board.peripherals import Peripherals, Wiring
 from qaoi_hil.board.process import Process, ProcessGroup
 from qaoi_hil.board.storage import ERASED, BlockWrite, Storage
-from qaoi_hil.board.supervisor import LOOK_AGAIN, STOP, Supervisor
+from qaoi_hil.board.supervisor import BROWN_OUT, LOOK_AGAIN, STOP, Supervisor
 from qaoi_hil.board.terminal import Terminal, UsbTerminal
 from qaoi_hil.hardware.chip import CHIPS
 from qaoi_offline.base.errors import CheckFailed, InputError
@@ -92,9 +92,18 @@ class VirtualBoard:
         self._power.close()
         self._power_on()
 
+    def brown_out(self) -> None:
+        """Like `power_cycle`, but it does not wait, so the wiring may call it."""
+        os.write(self._switch_fd, BROWN_OUT)
+
     def attach(self, wiring: Wiring) -> None:
         """Connect parts to the pins, the UART and the I2C bus."""
         self._peripherals.wiring = wiring
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it sleeps, waits, or sits at a prompt."""
+        return self._supervisor.is_waiting
 
     def hurry(self, span_s: float) -> None:
         """For the next `span_s` of the board's time, skip what it spends waiting or asleep."""
@@ -122,7 +131,7 @@ class VirtualBoard:
             raise self._failure
 
     def _power_on(self) -> None:
-        supervisor = Supervisor(
+        self._supervisor = supervisor = Supervisor(
             self._start_process, self._terminal, self._storage, self._block_bytes, self._peripherals
         )
         control_fd, self._switch_fd = os.pipe()

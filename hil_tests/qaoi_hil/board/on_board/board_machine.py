@@ -65,9 +65,15 @@ class Timer:
 
 
 def _await_bell(bell: "Any") -> None:
+    unheard: "list[object]" = []
+
+    def hear() -> None:
+        _run_timers()
+        micropython.schedule(unheard.remove, bell)  # After any that the callbacks scheduled.
+
     while bell.read(1):
-        unheard = [_run_timers]
-        micropython.schedule(lambda calls: host_link.between_requests(calls.pop()), unheard)
+        unheard.append(bell)
+        micropython.schedule(host_link.between_requests, hear)
         while unheard:
             gc.collect()  # This signals the main thread, which may be waiting for a key.
             time.sleep_ms(10)
@@ -144,8 +150,13 @@ class ADC:
 
 
 class I2C:
+    pins = ""
+
     def __init__(self, *bus: object, **named: object) -> None:
         pass
+
+    def __repr__(self) -> str:
+        return "I2C(1%s)" % self.pins
 
     def scan(self) -> "list[int]":
         return [at for at in range(8, 120) if request(host_link.I2C_READ, at, b"\0\0") >= 0]

@@ -83,7 +83,9 @@ def _play(platform: str) -> None:
     modules["sys"] = _AsChip(platform)
     if platform == "esp32":
         modules["esp32"] = object()
+        board_machine.I2C.pins = ", scl=25, sda=26"  # ports/esp32/machine_i2c.h
     else:
+        board_machine.I2C.pins = ", scl=7, sda=6"  # ports/rp2/machine_i2c.h
         del board_machine.RTC.memory
 
 
