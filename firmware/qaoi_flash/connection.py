@@ -75,6 +75,40 @@ class Connection(SerialTransport):  # type: ignore[misc]
                 time.sleep(0.002)
         return False
 
+    def regain(self, deadline_s: float) -> bool:
+        """Reach the raw REPL without a soft reset, opening the port again whenever it is lost."""
+        while time.monotonic() < deadline_s:
+            try:
+                if not self.serial.is_open:
+                    super().__init__(self.port)
+                self.serial.timeout = self.serial.write_timeout = ANSWER_TIMEOUT_S
+                if self._knock(deadline_s):
+                    self.in_raw_repl = True
+                    # Answers to later knocks may still be on their way.
+                    self.serial.write(b"print(end='in step')" + _CTRL_D)
+                    self._expect(b"in step" + 2 * _CTRL_D)
+                    return True
+            except (OSError, TransportError):
+                self.close()
+                time.sleep(_KNOCK_INTERVAL_S)
+        return False
+
+    def interrupt(self) -> None:
+        self.serial.write(_CTRL_C)
+
+    def listen_for(self, endings: tuple[bytes, ...], deadline_s: float) -> bytes:
+        """The first of `endings` that the board prints, or nothing at the deadline."""
+        heard, longest = b"", max(map(len, endings))
+        while time.monotonic() < deadline_s:
+            if not self.serial.in_waiting:
+                time.sleep(0.01)
+                continue
+            heard = heard[-longest:] + self.serial.read(1)
+            for ending in endings:
+                if heard.endswith(ending):
+                    return ending
+        return b""
+
     def _expect(self, ending: bytes) -> None:
         if not self.read_until(1, ending).endswith(ending):
             raise TransportError(f"no {ending!r} from the board")

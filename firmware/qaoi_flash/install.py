@@ -7,7 +7,7 @@ from itertools import count
 from mpremote.transport import TransportExecError
 
 from qaoi_flash.connection import BoardLost, Connection, plain_failures
-from qaoi_flash.survey import MAIN, STORE, MainScript, Survey, call
+from qaoi_flash.survey import MAIN, STORE, MainScript, Survey, call, send_tools, start_afresh
 from qaoi_flash.update import (
     FIRMWARE_PACKAGE,
     NewFile,
@@ -75,14 +75,22 @@ def _stage(board: Connection, found: Survey, update: Update, progress: Progress 
         _write(board, file)
         if progress:
             progress(done, len(update.staged))
-    # Right hashes do not show that this MicroPython can load the firmware.
-    call(board, "activate", update.folders)
-    board.exec(f"import {FIRMWARE_PACKAGE}.app")
+    _try_loading(board, update.folders)
     if refusal := call(board, "wiring_refusal"):
         raise CheckFailed(
             f"{board.port}: this board cannot drive the modem as wired ({refusal}); "
             "mend uart and the pins in the scenario's [node] table, and build again"
         )
+
+
+def _try_loading(board: Connection, folders: tuple[int, ...]) -> None:
+    """Right hashes do not show that this MicroPython can load the firmware, or has the heap."""
+    start_afresh(board, folders)
+    _, error = board.exec_raw(f"import {FIRMWARE_PACKAGE}.app, {FIRMWARE_PACKAGE}.node")
+    start_afresh(board, folders)
+    send_tools(board)
+    if error:
+        raise TransportExecError(b"", error.decode())
 
 
 def _write(board: Connection, file: NewFile) -> None:

@@ -7,9 +7,19 @@ from typing import Any
 from mpremote.transport import TransportExecError
 
 from qaoi_flash.connection import Connection, connect, explain
-from qaoi_flash.survey import MAIN, MainScript, Survey, call, survey
+from qaoi_flash.survey import MAIN, MainScript, Survey, call, start_afresh, survey
 from qaoi_offline.base.errors import CheckFailed
 from qaoi_offline.base.timeline import iso_utc
+
+_UNKNOWN_TO_OLDER_FIRMWARE = (
+    "plan_doubted",
+    "resets",
+    "clock_rate_ppm",
+    "rtc_works",
+    "readings_dropped",
+    "listens",
+    "light_sleep_works",
+)
 
 
 def read_status(port: str | None = None, wait_s: float = 0.0) -> dict[str, Any]:
@@ -19,11 +29,11 @@ def read_status(port: str | None = None, wait_s: float = 0.0) -> dict[str, Any]:
     """
     with connect(port, wait_s) as board:
         found = survey(board)
-        _load_node(board)
+        starts_at_boot = starts_node(board, found)
+        load_node(board)
         start_unix_s, slot_s, slots = board.eval("(plan.START_UNIX_S, plan.SLOT_S, plan.SLOTS)")
         asked_unix_s = time.time()
         report = call(board, "report")
-        starts_at_boot = _starts_at_boot(board, found)
     unix_s = report.pop("unix_s")
     return {
         "port": board.port,
@@ -37,14 +47,14 @@ def read_status(port: str | None = None, wait_s: float = 0.0) -> dict[str, Any]:
         "clock": _iso(unix_s),
         # The board counts whole seconds, so it is half a second further on, on average.
         "clock_error_s": round(unix_s + 0.5 - asked_unix_s),
-        # The firmware of bundle format 1 does not know these.
-        **dict.fromkeys(("plan_doubted", "resets", "clock_rate_ppm", "rtc_works")),
+        **dict.fromkeys(_UNKNOWN_TO_OLDER_FIRMWARE),
         **report,
     }
 
 
-def _load_node(board: Connection) -> None:
-    call(board, "activate")
+def load_node(board: Connection) -> None:
+    """Leaves `plan` and `report` among the REPL's names."""
+    start_afresh(board)
     try:
         board.exec("from qaoi_node.status import report\nfrom qaoi_node.table import load_plan")
         board.exec("plan = load_plan()")
@@ -56,7 +66,7 @@ def _load_node(board: Connection) -> None:
         ) from None
 
 
-def _starts_at_boot(board: Connection, found: Survey) -> bool:
+def starts_node(board: Connection, found: Survey) -> bool:
     if found.main is MainScript.FOREIGN and not found.in_use:
         # A node that mip installed needs no loader.
         return bool(call(board, "contains", MAIN, b"qaoi_node"))

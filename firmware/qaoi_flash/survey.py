@@ -2,11 +2,15 @@
 
 import ast
 import re
+import time
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
+from mpremote.transport import TransportError
+
+from qaoi_flash import connection
 from qaoi_flash.connection import Connection
 
 STORE = "qaoi"
@@ -33,6 +37,8 @@ class Survey:
     is_usb_drive: bool
     names: frozenset[str]
     """What lies in the folder that the board boots from."""
+    library: frozenset[str]
+    """What lies in its lib/, from where modules are imported too."""
     main: MainScript
     state_format: int
     """Of the node's saved state; 0 without one."""
@@ -54,21 +60,33 @@ def call(board: Connection, function: str, *arguments: object) -> Any:
     return ast.literal_eval(printed.splitlines()[-1].decode())
 
 
+def send_tools(board: Connection) -> None:
+    board.exec(on_board_source("tools.py"))
+
+
 def survey(board: Connection) -> Survey:
     """Look the board over, changing nothing on it."""
     board.exec(on_board_source(LOADER))
-    board.exec(on_board_source("tools.py"))
+    send_tools(board)
     board.own_watchdog = call(board, "own_watchdog")
     names = frozenset(call(board, "os.listdir"))
     entries = call(board, "os.listdir", STORE) if STORE in names else []
     return Survey(
         **call(board, "describe"),
         names=names,
+        library=frozenset(call(board, "library")),
         main=_main_script(board),
         state_format=call(board, "state_format"),
         in_use=tuple(call(board, "folders_in_use")),
         store=tuple(name for name in entries if _STORE_ENTRY.fullmatch(name)),
     )
+
+
+def start_afresh(board: Connection, folders: tuple[int, ...] = ()) -> None:
+    """Clear the heap of our tools, so that all of the firmware fits, and put that on the path."""
+    if not board.take_over(time.monotonic() + connection.ANSWER_TIMEOUT_S):
+        raise TransportError("no answer after a soft reset")
+    board.exec(on_board_source(LOADER) + f"\nactivate({folders})".encode())
 
 
 def _main_script(board: Connection) -> MainScript:

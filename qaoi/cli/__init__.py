@@ -23,6 +23,7 @@ COMMANDS = (
     "board",
     "flash",
     "status",
+    "check",
     "hil",
     "decode",
     "field",

@@ -63,9 +63,8 @@ def command(
             own_main="replace" if replace_main else "keep" if keep_main else "refuse",
             wait_s=wait_s,
             progress=progress,
+            on_warning=log.warning,
         )
-    for warning in result.warnings:
-        log.warning(warning)
     if as_json:
         print_json(asdict(result))
     else:

@@ -19,6 +19,7 @@ _RESETS = {
     "crash": "after a crash",
     "other": "from outside",
 }
+_WHY_DROPPED = ": the backlog was full, or a reading failed or was too long"
 
 
 @qaoi_command
@@ -57,17 +58,29 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _health(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if (dropped := status["readings_dropped"]) is not None:
+        yield "readings", f"{dropped:,} dropped" + _WHY_DROPPED * bool(dropped)
+    if listens := status["listens"]:
+        yield "listened", f"{listens:,} time{'' if listens == 1 else 's'} for the network's time"
     if resets := status["resets"]:
         counts = [f"{count} {_RESETS[cause]}" for cause, count in resets.items() if count]
         yield "resets", ", ".join(counts) or "none"
     if (rate_ppm := status["clock_rate_ppm"]) is not None:
-        pace = "slow" if rate_ppm > 0 else "fast"
-        yield "sleep clock", f"runs {abs(rate_ppm) / 10_000:.2f}% {pace}, which is allowed for"
+        yield "sleep clock", _rate(rate_ppm)
+    if status["light_sleep_works"] is False:
+        yield "light sleep", "given up for now, since it reset the chip; `qaoi check` tests it"
     if status["rtc_works"] is not None:
         yield (
             "DS3231",
             "in use" if status["rtc_works"] else "missing, stopped or unset; flash again",
         )
+
+
+def _rate(rate_ppm: int) -> str:
+    percent = f"{abs(rate_ppm) / 10_000:.2f}"
+    if percent == "0.00":
+        return "keeps time to within 0.01%"
+    return f"runs {percent}% {'slow' if rate_ppm > 0 else 'fast'}, which is allowed for"
 
 
 def _following(status: dict[str, Any]) -> str:

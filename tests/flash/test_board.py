@@ -16,12 +16,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from flash.helpers import files_on, hear, mpremote, put
+from flash.helpers import files_on, hear, mpremote, put, wait_until
 from qaoi_flash import connect
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
 from qaoi_hil.board.process import Process
 from qaoi_offline.base.errors import CheckFailed, InputError
-from support import run_qaoi
+from support import call_qaoi
 
 BUSY_MAIN = b"print('running')\nwhile True: pass"
 
@@ -170,14 +170,7 @@ def test_programs_get_the_heap_that_was_asked_for(interpreter):
 
 @pytest.mark.parametrize("option", [("--heap-kb", 1), ("--flash-kb", 10**9), ("--flash-kb", -1)])
 def test_sizes_out_of_range_are_refused(option):
-    assert "choose" in run_qaoi("board", *option, status=2).stderr
-
-
-def wait_until(condition):
-    deadline_s = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.02)
+    assert "choose" in call_qaoi("board", *option, status=2).stderr
 
 
 def living_processes():

@@ -17,7 +17,7 @@ from qaoi_flash import connect, flash, read_status, update
 from qaoi_flash.connection import Connection
 from qaoi_hil.board import VirtualBoard
 from qaoi_offline.base.errors import CheckFailed, InputError
-from support import run_qaoi
+from support import call_qaoi, run_qaoi
 
 OWN_MAIN = b"# Not qaoi_boot: my own.\nprint('my program')\n"
 
@@ -33,7 +33,7 @@ def warns(result, words):
 
 
 def test_the_board_gets_the_bundle_and_nothing_of_the_one_before(filesystem, old, new):
-    with VirtualBoard(filesystem, heap_bytes=64 * 1024) as board:
+    with VirtualBoard(filesystem, heap_bytes=80 * 1024) as board:
         flash(old, board.port)
         assert flash(new, board.port).compiled
         assert installed(board) == new.board_files(compiled=True)
@@ -82,10 +82,9 @@ def test_only_what_changed_is_sent(board, build_bundle, old, monkeypatch):
     assert installed(board) == after
 
 
-def test_flashing_the_same_bundle_writes_nothing(board, old):
-    flash(old, board.port)
-    writes = board.record_writes()
-    assert flash(old, board.port).copied == []
+def test_flashing_the_same_bundle_writes_nothing(flashed, old):
+    writes = flashed.record_writes()
+    assert flash(old, flashed.port).copied == []
     assert writes == []
 
 
@@ -97,13 +96,12 @@ def test_a_dry_run_foretells_the_update_and_touches_neither_flash_nor_clock(boar
     assert flash(old, board.port) == replace(foretold, dry_run=False, clock_set=True)
 
 
-def test_the_state_and_the_users_files_are_kept(board, old, new):
-    flash(old, board.port)
+def test_the_state_and_the_users_files_are_kept(flashed, new):
     names = ["qaoi_state0", "qaoi_state1", "qaoi_sensor.py", "boot.py", "qaoi/notes.txt"]
     theirs = {name: f"# {name}".encode() for name in [*names, "qaoi/2/notes.txt"]}
-    put(board, theirs)
-    flash(new, board.port)
-    assert theirs.items() <= files_on(board).items()
+    put(flashed, theirs)
+    flash(new, flashed.port)
+    assert theirs.items() <= files_on(flashed).items()
 
 
 def test_stale_source_elsewhere_does_not_shadow_the_plan(board, old, new):
@@ -120,22 +118,20 @@ def test_stale_source_beside_the_bytecode_is_noticed(board, old, new):
     assert plan_on(board) == new.plan_id
 
 
-def test_damaged_files_are_sent_again(board, old):
-    flash(old, board.port)
-    put(board, {"qaoi/1/qaoi_node/table.mpy": b"rot", "qaoi_boot.py": b""})
-    assert flash(old, board.port).copied == ["qaoi_node/table.mpy", "qaoi_boot.py"]
-    assert plan_on(board) == old.plan_id
+def test_damaged_files_are_sent_again(flashed, old):
+    put(flashed, {"qaoi/1/qaoi_node/table.mpy": b"rot", "qaoi_boot.py": b""})
+    assert flash(old, flashed.port).copied == ["qaoi_node/table.mpy", "qaoi_boot.py"]
+    assert plan_on(flashed) == old.plan_id
 
 
-def test_a_file_garbled_on_the_way_stops_the_update(board, old, new, monkeypatch):
-    flash(old, board.port)
-    before, write = files_on(board), Connection.fs_writefile
+def test_a_file_garbled_on_the_way_stops_the_update(flashed, new, monkeypatch):
+    before, write = files_on(flashed), Connection.fs_writefile
     monkeypatch.setattr(
         Connection, "fs_writefile", lambda self, path, data: write(self, path, data[::-1])
     )
     with pytest.raises(CheckFailed, match="another hash"):
-        flash(new, board.port)
-    assert files_on(board) == before
+        flash(new, flashed.port)
+    assert files_on(flashed) == before
 
 
 def test_firmware_that_this_micropython_cannot_load_is_not_put_in_use(board, old):
@@ -196,7 +192,7 @@ def test_an_empty_or_factory_main_is_nobodys(board, old, content):
 def test_the_node_runs_after_flashing(board, old):
     no_boot_window = b"import time; time.sleep_ms = lambda ms: None"
     put(board, {"boot.py": no_boot_window, "qaoi_radio.py": b"print('radio up'); input()"})
-    put(board, {"qaoi_energy.py": b""})
+    put(board, {"qaoi_energy.py": b"", "qaoi_sensor.py": b""})
     assert not flash(old, board.port).warnings
     hear(board, b"radio up")
 
@@ -274,7 +270,7 @@ def test_plain_mip_installs_a_bundle(board, old, package):
 
 
 def test_the_command_prints_json_and_warns_on_stderr(board, calendar):
-    result = run_qaoi("flash", calendar.folder, "--port", board.port, "--json")
+    result = call_qaoi("flash", calendar.folder, "--port", board.port, "--json")
     printed = json.loads(result.stdout)
     assert printed["plan_id"] == plan_on(board) == calendar.plan_id
     assert printed["warnings"]
@@ -283,7 +279,7 @@ def test_the_command_prints_json_and_warns_on_stderr(board, calendar):
 
 def test_the_command_lists_a_dry_run(board, old):
     assert (
-        "qaoi_plan.mpy" in run_qaoi("flash", old.folder, "--port", board.port, "--dry-run").stdout
+        "qaoi_plan.mpy" in call_qaoi("flash", old.folder, "--port", board.port, "--dry-run").stdout
     )
     assert files_on(board) == {}
 
@@ -291,7 +287,7 @@ def test_the_command_lists_a_dry_run(board, old):
 def test_a_damaged_bundle_never_reaches_the_board(board, old, tmp_path):
     folder = shutil.copytree(old.folder, tmp_path / "bundle")
     (folder / "compiled" / "qaoi_table.bin").write_bytes(b"M")
-    assert "qaoi_table.bin" in run_qaoi("flash", folder, "--port", board.port, status=2).stderr
+    assert "qaoi_table.bin" in call_qaoi("flash", folder, "--port", board.port, status=2).stderr
     assert files_on(board) == {}
 
 

@@ -125,16 +125,15 @@ def test_a_command_that_prints_for_ever_is_given_up(board, impatient):
     assert answers(board.port)
 
 
-def test_unplugging_during_an_update(board, old, new):
-    flash(old, board.port)
+def test_unplugging_during_an_update(flashed, old, new):
     images = []
 
     def unplug(done, total):
-        images.append(board.image())
-        board.unplug()
+        images.append(flashed.image())
+        flashed.unplug()
 
     with pytest.raises(CheckFailed, match=r"unplugged.*keeps what it ran before"):
-        flash(new, board.port, progress=unplug)
+        flash(new, flashed.port, progress=unplug)
     with VirtualBoard(image=images[0]) as plugged_back:
         assert plan_on(plugged_back) == old.plan_id
 

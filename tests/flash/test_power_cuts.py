@@ -16,8 +16,6 @@ from qaoi_offline.base.errors import CheckFailed
 
 BOOT_EACH_CUT = Path(__file__).parent / "on_board" / "boot_each_cut.py"
 OTHER_FILES = {"qaoi_state0": b"tokens", "qaoi_sensor.py": b"def read(): return 7\n"}
-# An update of the whole firmware has so many writes that cutting each one takes minutes.
-some_or_all_cuts = pytest.mark.parametrize("every", [11, pytest.param(1, marks=pytest.mark.slow)])
 
 
 @pytest.fixture
@@ -32,17 +30,16 @@ def used_board(filesystem):
 def boots_during(interpreter, filesystem, used_board, tmp_path):
     """Run an update, and name what boots at each of its cuts, with repeats merged."""
 
-    def boots(update, every=1, **plans):
+    def boots(update, **plans):
         (tmp_path / "image").write_bytes(used_board.image())
         writes = used_board.record_writes()
         update()
-        cuts = range(len(writes) - 1, -1, -every)
-        replay = [(at, data.hex(), index in cuts) for index, (at, data) in enumerate(writes)]
+        replay = [(at, data.hex()) for at, data in writes]
         (tmp_path / "writes").write_text(json.dumps(replay))
         arguments = [BOOT_EACH_CUT, filesystem, tmp_path / "image", tmp_path / "writes"]
         output = subprocess.check_output([*interpreter, "-X", "heapsize=4M", *arguments])
         reports = [json.loads(line) for line in output.splitlines()]
-        assert len(reports) == 2 * len(cuts) + 1
+        assert len(reports) == 2 * len(writes) + 1
         assert all(hashes(OTHER_FILES).items() <= report["root"].items() for report in reports)
         known = {name: hashes(files) for name, files in plans.items()} | {"nothing": None}
         names = [
@@ -65,12 +62,11 @@ def test_a_new_plan(used_board, boots_during, old, new):
     ) == ["old", "new"]
 
 
-@some_or_all_cuts
-def test_new_firmware_with_a_new_plan(used_board, boots_during, old, new, every):
+@pytest.mark.slow
+def test_new_firmware_with_a_new_plan(used_board, boots_during, old, new):
     flash(old, used_board.port, source=True)
     assert boots_during(
         lambda: flash(new, used_board.port),
-        every,
         old=old.board_files(False),
         new=new.board_files(True),
     ) == ["old", "new"]
@@ -81,18 +77,18 @@ def test_the_first_install(used_board, boots_during, new):
     assert boots == ["nothing", "new"]
 
 
-@some_or_all_cuts
-def test_taking_over_from_mip(used_board, boots_during, old, new, every):
+@pytest.mark.slow
+def test_taking_over_from_mip(used_board, boots_during, old, new):
     package, main = old.folder / "package.json", old.folder / "main.py"
     mpremote(used_board, "mip", "install", package, "+", "cp", main, ":")
     assert boots_during(
         lambda: flash(new, used_board.port),
-        every,
         old=old.board_files(True),
         new=new.board_files(True),
     ) == ["old", "new"]
 
 
+@pytest.mark.slow
 def test_copying_in_place_as_mpremote_does_would_not_be_safe(used_board, boots_during, old, new):
     flash(old, used_board.port)
     pages = {
@@ -115,6 +111,7 @@ def test_renaming_on_fat_would_not_be_safe(interpreter):
         assert "plan" not in files_on(board)
 
 
+@pytest.mark.slow
 def test_flashing_again_finishes_the_job_after_cuts_all_along_it(filesystem, used_board, old, new):
     flash(old, used_board.port, source=True)
     image, writes = bytearray(used_board.image()), used_board.record_writes()

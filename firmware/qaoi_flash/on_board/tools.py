@@ -82,6 +82,21 @@ def wiring_refusal() -> "str | None":
     return None
 
 
+def bus_1() -> str:
+    # Most ports name its pins when they print it.
+    try:
+        return repr(__import__("machine").I2C(1))
+    except (AttributeError, OSError, TypeError, ValueError):
+        return ""
+
+
+def library() -> "list[str]":
+    try:
+        return os.listdir("lib")
+    except OSError:
+        return []
+
+
 def own_watchdog() -> "str | None":
     # The name of one that boot.py started; "" if it has none. No program can stop it.
     if "boot.py" not in os.listdir() or not contains("boot.py", b"WDT("):

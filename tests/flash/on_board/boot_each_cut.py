@@ -1,6 +1,6 @@
 # Replays block writes on a flash image, and boots it after each half write and each whole one.
 # Prints one JSON line a boot. Arguments: filesystem, image file, and a file of
-# [offset, hex, whether to cut this write].
+# [offset, hex].
 
 import hashlib
 import json
@@ -87,9 +87,8 @@ def report():
 
 
 report()
-for offset, text, is_cut in writes:
+for offset, text in writes:
     data = bytes.fromhex(text)
     for count in (len(data) // 2, len(data)):
         memoryview(image)[offset : offset + count] = data[:count]
-        if is_cut:
-            report()
+        report()
