@@ -15,7 +15,7 @@ import numpy as np
 from qaoi_field.ages import MAX_SLOTS, Updates, moment, query_times
 from qaoi_field.plans import Plan, Promise
 from qaoi_field.traffic import Received, Traffic
-from qaoi_offline.base.arrays import Floats, Ints
+from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.base.units import MONTH_DAYS
 
@@ -23,6 +23,7 @@ FALSE_ALARMS_A_MONTH = 0.01
 _MOST_CHANCE = 1e-3
 # Without a plan, a gap is held against the median one, and against the long ones that recur.
 _MEDIAN_GAPS, _RECURRING_GAPS, _LEAST_RECURRENCES = 4, 2.5, 4
+_FEW_GAPS = 10
 _DAY_S = 86400
 _CAUSES = {
     "sensor_failed": "the sensor failed",
@@ -63,17 +64,13 @@ def find_silences(
     queries_s, _ = query_times(scenario, arrived_s[0], last_s)
     gaps = np.searchsorted(arrived_s, queries_s) - 1
     ends_s = np.append(arrived_s[1:], end.timestamp())
-    is_late = np.zeros(len(queries_s), bool)
-    on_plan = np.zeros(len(queries_s), bool)
     waited_s = queries_s - arrived_s[gaps]
-    if traffic.ours or len(arrived_s) < 3:
-        slots = np.rint((queries_s - scenario.timeline.start.timestamp()) / slot_s).astype(int)
-        on_plan = plan.policy.model.covers(slots - 1) | (len(arrived_s) < 3)
-        is_late = waited_s > _longest_wait(plan, promise, slots) * slot_s
-    if len(arrived_s) >= 3:
-        usual_s = _MEDIAN_GAPS * float(np.median(np.diff(arrived_s)))
-        is_long = (ends_s - arrived_s)[gaps] > max(usual_s, _recurring_gap_s(arrived_s))
-        is_late = np.where(on_plan, is_late, is_long & (waited_s > usual_s / _MEDIAN_GAPS))
+    slots = np.rint((queries_s - scenario.timeline.start.timestamp()) / slot_s).astype(np.int64)
+    by_plan = waited_s > _longest_wait(plan, promise, slots) * slot_s
+    by_habit = _is_unusual(arrived_s, (ends_s - arrived_s)[gaps], waited_s)
+    if len(arrived_s) <= _FEW_GAPS:
+        by_habit &= by_plan
+    is_late = np.where(plan.policy.model.covers(slots - 1) & bool(traffic.ours), by_plan, by_habit)
     timed = [each for each in traffic.received if each.time]
     times_s = [each.time.timestamp() for each in timed if each.time]
     silences = []
@@ -104,11 +101,15 @@ def _longest_wait(plan: Plan, promise: Promise, slots: Ints) -> Floats:
     return wait.clip(min=1 / max(metrics.delivery_rate, 1e-9))
 
 
-def _recurring_gap_s(arrived_s: Floats) -> float:
-    """Another firmware may rest every night. Gaps that come every other day are its habit."""
-    gaps_s = np.sort(np.diff(arrived_s))[::-1]
+def _is_unusual(arrived_s: Floats, gaps_s: Floats, waited_s: Floats) -> Flags:
+    """By query. Another firmware may rest every night: gaps that keep coming are its habit."""
+    if len(arrived_s) < 3:
+        return np.ones(len(gaps_s), bool)
+    longest_s = np.sort(np.diff(arrived_s))[::-1]
     rank = max(int(np.ptp(arrived_s) / (2 * _DAY_S)), _LEAST_RECURRENCES)
-    return _RECURRING_GAPS * float(gaps_s[min(rank - 1, len(gaps_s) // 2)])
+    median_s, recurring_s = np.median(longest_s), longest_s[min(rank - 1, len(longest_s) // 2)]
+    is_long: Flags = gaps_s > max(_MEDIAN_GAPS * median_s, _RECURRING_GAPS * recurring_s)
+    return is_long & (waited_s > median_s)
 
 
 def _cause(before: Received, after: list[Received], is_ongoing: bool) -> str | None:

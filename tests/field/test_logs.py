@@ -186,6 +186,17 @@ def test_text_from_a_log_stays_text(log):
     assert (row["modem"], row["value_1"]) == ("'@SUM(A1)", "'=1+1\\x1b[2J")
 
 
+def test_a_long_table_has_the_rows_of_a_short_one(log):
+    times = [NOON + timedelta(hours=n) for n in range(600)]
+    sessions = [(time, payload(n, time, bytes([0, n % 7]))) for n, time in enumerate(times)]
+    long, short = (
+        qaoi("decode", log(export(part)), "--format", ">h").stdout.splitlines()
+        for part in (sessions, sessions[:5])
+    )
+    assert len(long) == 602
+    assert [long[0], *long[2:7]] == [short[0], *short[2:]]
+
+
 def test_floats_are_written_as_they_were_meant():
     data = payload(1, NOON, struct.pack("<ffB", 21.3, float("nan"), 7))
     (message,) = qaoi_json("decode", data.hex(), "--format", "<ffB", "--columns", "a,b,c")

@@ -195,6 +195,7 @@ CONTAINERS = {
     ),
     "a parsed form": four(lambda n: json.dumps({k: [str(v)] for k, v in posted(n).items()})),
     "a server's lines": four(lambda n: f"[{arrival(n)}] INFO got {json.dumps(posted(n))}\n"),
+    "printed by Python": four(lambda n: f"got {posted(n)}\n"),
     "an access log": four(lambda n: f'::1 - - "POST /hook?{urlencode(posted(n))} HTTP/1.1" 200\n'),
     "a table with a server's status": "status,imei,transmit_time,data\n"
     + four(lambda n: "200,{imei},{transmit_time},{data}\n".format(**posted(n))),

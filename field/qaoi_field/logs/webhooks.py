@@ -21,7 +21,7 @@ _MOST_FAULTS_IN_A_RECORD = 100
 _DECODER = json.JSONDecoder(parse_float=lambda number: number.removesuffix(".0"), parse_int=str)
 _JSON_BEGINS = re.compile(r'\s*(?:\{|\[\s*[\[\]{"])')
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
-_KEY = re.compile(r'(?:transmit_time|momsn|receivedAt|mo_header)(?:=|\\*"+\s*:)')
+_KEY = re.compile(r"""(?:transmit_time|momsn|receivedAt|mo_header)(?:=|\\*["']+\s*:)""")
 _FORM = re.compile(r"""(?<![^\s"',;?])[^\s"',;?]*?\b(?:imei|momsn|transmit_time)=[^"',;\n]*""")
 _LINE = re.compile(".+")
 # JSON goes on over the lines that are indented, or begin with a key or a closing bracket.
@@ -85,6 +85,8 @@ def _salvaged(text: str, place: str) -> list[_Found]:
     """The whole messages in a line of a server's log, or in JSON that is broken."""
     if '{""' in text:  # It is a cell of a CSV.
         text = text.replace('""', '"')
+    elif "{'" in text and '"' not in text:  # Python has printed a parsed form.
+        text = text.replace("'", '"')
     if (at := text.find("{")) < 0:
         return _in_form(text, place)
     found, faults = list[_Found](), set[int]()
