@@ -61,6 +61,7 @@ def test_main_runs_after_a_reset_and_one_ctrl_c_stops_it(board):
     hear(board, b"running\r\n")
 
 
+@pytest.mark.slow
 def test_ctrl_c_inside_the_garbage_collector_still_gives_the_repl(board):
     put(board, {"main.py": b"import gc\nprint('running')\nwhile True: gc.collect()"})
     for _ in range(5):
@@ -80,6 +81,7 @@ def test_the_friendly_repl_answers_a_terminal(board):
     hear(board, b"42\r\n>>> ", after=b"6 * 7\r")
 
 
+@pytest.mark.slow
 def test_output_that_nobody_reads_does_not_stop_the_board(board):
     put(board, {"main.py": b"for _ in range(9999): print('.' * 79)\nopen('done', 'w').close()"})
     writes = board.record_writes()

@@ -3,6 +3,7 @@
 import json
 import re
 import struct
+import time
 
 import pytest
 
@@ -455,6 +456,30 @@ def test_after_ctrl_c_on_the_computer(wired):
     board = wired()
     with pytest.raises(KeyboardInterrupt):
         board.check(on_finding=interrupt)
+    assert_runs(board)
+
+
+def test_after_ctrl_c_on_the_computer_in_the_middle_of_a_session(wired, monkeypatch):
+    board = wired()
+    listen_for = connection.Connection.listen_for
+
+    def interrupt_in_a_session(self, endings, deadline_s):
+        while not board.parts.sessions:
+            if ending := listen_for(self, endings, time.monotonic() + 0.5):
+                return ending
+        raise KeyboardInterrupt
+
+    def slow_down(data):
+        board.clock.hurries_tools &= not data.startswith(b"AT+SBDIX")
+
+    board.parts.before_modem = slow_down
+    monkeypatch.setattr(connection.Connection, "listen_for", interrupt_in_a_session)
+    with pytest.raises(KeyboardInterrupt):
+        radio_findings(board, send=True)
+    board.run_for(10)
+    assert not board.parts.modem.is_on
+    status = read_status(board.port)
+    assert (status["attempts"], status["tokens"]) == (1, status["bucket"] - 1)
     assert_runs(board)
 
 

@@ -211,7 +211,7 @@ def test_a_board_full_of_logs_is_refused_before_any_write(filesystem, old, new):
         assert writes == []
 
 
-@pytest.mark.parametrize("source", [False, True])
+@pytest.mark.parametrize("source", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_space_asked_for_is_enough(filesystem, old, source):
     with VirtualBoard(filesystem, flash_bytes=256 * 1024) as board:
         fill(board, flash(old, board.port, dry_run=True, source=source).needed_bytes)

@@ -159,6 +159,7 @@ def test_a_board_that_misses_the_first_ctrl_c(board):
     assert answers(board.port)
 
 
+@pytest.mark.slow
 def test_a_board_in_deep_sleep_is_caught_as_it_wakes(board, impatient):
     sleeper = b"import machine, time\ntime.sleep(.5)\nprint('asleep')\nmachine.deepsleep(3000)"
     put(board, {"main.py": sleeper})
@@ -166,6 +167,7 @@ def test_a_board_in_deep_sleep_is_caught_as_it_wakes(board, impatient):
     assert answers(board.port, wait_s=30)
 
 
+@pytest.mark.slow
 def test_a_node_that_resets_to_shed_its_watchdog(board):
     watched = (
         b"import machine, time\ntime.sleep(1)\ndog = machine.WDT(timeout=2000)\n"

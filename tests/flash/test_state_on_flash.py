@@ -102,7 +102,7 @@ def test_an_esp32_erases_a_block_for_few_of_its_saves(wired, tmp_path):
     assert erases_in_100_saves(board, "__import__('qaoi_node.state').state.State().save()") >= 100
 
 
-@pytest.mark.parametrize("has_run", [True, False])
+@pytest.mark.parametrize("has_run", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_on_a_full_disk_an_esp32_still_sends_and_still_sleeps(wired, has_run):
     board = wired(SAMPLING)
     if has_run:

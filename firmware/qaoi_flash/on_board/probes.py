@@ -97,7 +97,7 @@ def room() -> None:
 
 class _Machine:
     # For a sensor that feeds the node's watchdog. A real one could not be stopped again.
-    fed = 0
+    fed: "Any" = 0
 
     def __getattr__(self, name: str) -> object:
         return getattr(machine, name)
