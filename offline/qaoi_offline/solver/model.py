@@ -1,4 +1,4 @@
-"""The processes that a node lives in. See docs/model.md for the order of events in a slot.
+"""The processes that a node lives in. docs/reference/model.md has the order of events in a slot.
 
 `stationary.model` and `calendar.model` are the two kinds. A model describes a problem, and knows
 no solver. What only one kind has, such as a sentence on a plan's end, asks `Scenario.is_calendar`.

@@ -1,6 +1,6 @@
 """Dated slots: backward induction over the horizon, and exact expectations over it.
 
-docs/solver.md gives the notation and the reason for each stage.
+docs/internals/calendar-solver.md gives the notation and the reason for each stage.
 """
 
 WORK_PER_CALL = 50_000_000
