@@ -94,6 +94,12 @@ FAULTS = {
     "oversleeps": ("qaoi.c", b"= slots * plan", b"= (slots + 1) * plan", "past a send"),
     "restless": ("qaoi.c", b"LOOKAHEAD_STEPS 5000u", b"LOOKAHEAD_STEPS 9u", "nothing is due"),
     "keeps time": ("qaoi.c", b"flags |= QAOI_TIME_LOST", b"flags |= 0", "with the time lost"),
+    "no winter": (
+        "qaoi_plan.c",
+        b".shifts = ",
+        b".shifts = 1 + 0 * ",
+        "a change of the wall clock",
+    ),
     "no C": ("qaoi.c", b"return quotient;", b"return", "does not compile"),
 }
 
@@ -105,7 +111,7 @@ FAULTS = {
 def test_hil_fails_a_faulty_library(fault, bundle_of, tmp_path):
     require("cc")
     name, old, new, complaint = FAULTS[fault]
-    folder = edited(bundle_of("steady"), tmp_path / "bundle", f"c/src/{name}", old, new)
+    folder = edited(bundle_of("airtime"), tmp_path / "bundle", f"c/src/{name}", old, new)
     result = call_qaoi("hil", folder, "--target", "c", "--slots", 15_000, status=1)
     assert complaint in result.output
 

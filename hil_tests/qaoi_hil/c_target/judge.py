@@ -17,7 +17,7 @@ from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.progress import stage
 from qaoi_offline.solver.rules import Rules
 
-DEFAULT_SLOTS, MOST_SLOTS = 60_000, 3_000_000
+DEFAULT_SLOTS, MOST_SLOTS = 60_000, 2_000_000
 _MOST_ROWS = 500_000  # Of one table. Beyond them, positions are sampled.
 _FAILURES_SHOWN = 5
 _LAST_S = 2**32 - 1
@@ -54,9 +54,9 @@ def judge(folder: Path, slots: int | None = None, seed: int = 0) -> CVerdict:
     bundle = Bundle.open(folder)
     if not (library := bundle.c_files):
         raise InputError(f"{folder}: this bundle has no C library; build it with --target c")
-    # The library's clock ends in 2106, and a stretch may begin a year on, or at the plan's end.
+    # The library's clock ends in 2106, and a stretch may begin ten years after the plan's end.
     start = bundle.valid_until or bundle.scenario.timeline.start
-    room = (_LAST_S - int(start.timestamp()) - 366 * 86_400) // bundle.manifest.slot_s
+    room = (_LAST_S - int(start.timestamp()) - 3660 * 86_400) // bundle.manifest.slot_s
     most = max(min(MOST_SLOTS, room), 1)
     if slots is not None and not 1 <= slots <= most:
         raise InputError(f"--slots {slots}: give 1 to {most:,}")

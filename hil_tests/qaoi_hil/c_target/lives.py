@@ -14,6 +14,7 @@ from qaoi_hil.c_target.player import Verb
 from qaoi_offline.base.arrays import Ints
 
 _LOST, _DELIVERED = 0, 1
+_YEAR_S = 365 * 86_400
 _LOSS = 0.25
 _SENDS_PER_ALARM = 10
 _WAKE_QUESTIONS_PER_SLOT = 0.005
@@ -75,18 +76,25 @@ class Life:
 
 
 def stretches(bundle: Bundle, slots: int) -> list[Stretch]:
-    """Half of `slots` go to the plan's start, and the rest to its end and the hard cases."""
-    model, sixth = bundle.policy.model, slots // 6
+    """An eighth of `slots` for each hard case, and the rest from the plan's start."""
+    model, part = bundle.policy.model, slots // 8
     harvests = not model.energy.steady
-    last = Stretch("past the plan's end", (model.horizon or 0) - sixth // 2, sixth, harvests)
-    found = [
-        Stretch("from the plan's start", 0, slots - 3 * sixth, harvests),
-        last
-        if model.horizon
-        else Stretch("a year on", 365 * 86_400 // bundle.manifest.slot_s, sixth),
-        Stretch("with the other kind of refill", 0, sixth, not harvests),
-        Stretch("with the time lost", 0, sixth, is_time_lost=True),
+    hard = [
+        Stretch("with the other kind of refill", 0, part, not harvests),
+        Stretch("with the time lost", 0, part, is_time_lost=True),
     ]
+    if model.horizon:
+        hard.append(
+            Stretch("past the plan's end", max(model.horizon - part // 2, 0), part, harvests)
+        )
+    else:
+        hard.append(Stretch("a year on", _YEAR_S // bundle.manifest.slot_s, part, harvests))
+    # The fallback follows the wall clock. Of two changes in a row, one leaves it shifted.
+    changes = [slot for slot, _ in bundle.fallback.rhythm.shifts[1:]]
+    for slot in changes[len(changes) // 2 :][:2]:
+        first = max(slot - part // 2, 0)
+        hard.append(Stretch("across a change of the wall clock", first, part, is_time_lost=True))
+    found = [Stretch("from the plan's start", 0, slots - part * len(hard), harvests), *hard]
     return [stretch for stretch in found if stretch.slots]
 
 

@@ -107,7 +107,8 @@ class Life:
             self.clock = (0, self.clock, self.below(LAST_S))[self.below(3)]
             self.call("lose_time")
         elif kind < 9:
-            within_s = self.below((plan.SLOTS or 10**5) * plan.SLOT_S)
+            # Within the plan, or in any season of the ten years that its fallback follows.
+            within_s = self.below(plan.SLOTS * plan.SLOT_S * (kind == 6) or 3 * 10**8)
             self.set_clock(plan.START_UNIX_S + within_s if kind < 8 else self.clock + self.leap())
         elif kind == 9 and self.damages_files:
             self.damage_tables()
