@@ -172,6 +172,7 @@ def in_base64(text):
 CONTAINERS = {
     "mbox": mbox(map(iridium_mail, range(1, 5))),
     "mbox, from Windows": mbox(map(iridium_mail, range(1, 5))).replace(b"\n", b"\r\n"),
+    "mbox, from an old Mac": mbox(map(iridium_mail, range(1, 5))).replace(b"\n", b"\r"),
     "mbox in gzip": gzip.compress(mbox(mail_of(rock7_text(n)) for n in range(1, 5))),
     "forwarded as attachments": mail_of(
         "See these.", **{str(n): iridium_mail(n) for n in range(1, 5)}

@@ -55,6 +55,12 @@ def test_a_station_list_is_read_in_degrees(name, place):
     assert (site.name, channel.latitude, channel.longitude) == place
 
 
+def test_the_types_of_an_rdb_list_are_no_site_after_a_spreadsheet(tmp_path):
+    rows = ["station_nm,dec_lat_va,dec_long_va,note", '"50s","16s","16s",mine', "Mill,44d,10d,"]
+    (path := tmp_path / "sites.csv").write_text("\n".join(rows))
+    assert [each.name for each in read_sites(path, qaoi.load(FILES / "orbit.toml"))] == ["Mill"]
+
+
 def test_a_guard_headed_in_seconds_is_not_in_slots():
     (site,) = read_sites(FILES / "unit-heading-a.csv", qaoi.load(FILES / "orbit.toml"))
     assert site.scenario.settings.channel.guard == 2

@@ -42,9 +42,9 @@ _FOLDED_HEX = re.compile(
 
 
 def is_mail(data: bytes) -> bool:
-    if not (_MBOX_SEPARATOR.match(data) or _HEADER.match(data)):
-        return False
     lines = data[:100_000].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not (_MBOX_SEPARATOR.match(lines) or _HEADER.match(lines)):
+        return False
     head = lines.partition(b"\n\n")[0].lower()
     return bool(re.search(rb"(?m)^(?:content-type|mime-version|message-id):|\Afrom ", head))
 
@@ -53,6 +53,7 @@ def read_mail(file: InputFile, order: DateOrder) -> Iterator[Entry | InputFile]:
     """An attachment that is not the payload of a session is passed on as a file."""
     # The library keeps blanks at the end of a header, and then knows no such encoding.
     whole = re.sub(rb"(?i)(?<=: base64)[ \t]+", b"", file.data)
+    whole = whole if b"\n" in whole else whole.replace(b"\r", b"\n")
     mails = [each for each in _MBOX_SEPARATOR.split(whole) if each.strip()]
     for number, data in enumerate(mails, 1):
         place = f"{file.path}: e-mail {number}" if len(mails) > 1 else str(file.path)

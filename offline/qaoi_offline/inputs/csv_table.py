@@ -23,7 +23,7 @@ _LABELS = {"name", "satellite", "imei"}
 _ASIDES = {"name", "satellite", "max_elevation"}
 # USGS's RDB has a width and a type under each heading. Campbell's TOA5 has the logger above the
 # headings, and each column's unit and processing under them.
-_RDB_TYPES = re.compile(r"(?m)^\d+[sdn](?:[\t,;]\d*[sdn])+[\t,; ]*$")
+_RDB_TYPE = re.compile(r"\d+[sdn]")
 _TOA5_HEAD = re.compile(r'(?m)^"?TOA5"?[,;\t].*(\n.*)\n"?TS\b.*\n.*')
 _LEFT_OUT = {
     Kind.COMMENTED_OUT: "commented out with #; a name that begins so needs quotes",
@@ -108,7 +108,7 @@ def parse_table(
     path: Path, text: str, required: Collection[str], aliases: Mapping[str, str] | None = None
 ) -> CsvTable:
     """As `read_table`, for a caller that can do without the lines that are `broken`."""
-    text = _TOA5_HEAD.sub("\\1\n\n", _RDB_TYPES.sub("", text))
+    text = _TOA5_HEAD.sub("\\1\n\n", text)
     heading_of = functools.lru_cache(4096)(Vocabulary(required, aliases or {}).heading)
 
     def absent(record: Record) -> list[str]:
@@ -175,7 +175,9 @@ def _table(
         headings = [heading_of(cell) for cell in header.cells]
         table.broken.extend(_broken(path, each, each.problem) for each in body if each.problem)
         body = [each for each in body if not each.problem]
-        if body and _continues_headings(body[0], header, headings):
+        if body and _has_rdb_types(body[0], headings, required):
+            body = body[1:]
+        elif body and _continues_headings(body[0], header, headings):
             headings, body = _with_units(headings, body[0].cells_under(header)), body[1:]
         section = TableSection(_columns(path, header.line, headings, required), titles, file_notes)
         keys, titles, rows_before = list(section.columns), [], len(table.rows)
@@ -212,6 +214,12 @@ def _first_line_above(header: Record, before: list[Record]) -> int:
     comments = list(takewhile(lambda record: record.cells[0].startswith("#"), reversed(before)))
     lines = [*reversed(comments), header]
     return next((each.line for each in lines if each.follows_gap), lines[0].line)
+
+
+def _has_rdb_types(record: Record, headings: list[Heading], required: Collection[str]) -> bool:
+    pairs = zip(record.cells, headings, strict=False)
+    cells = [cell for cell, heading in pairs if cell and heading.name in required]
+    return bool(cells) and all(map(_RDB_TYPE.fullmatch, cells))
 
 
 def _continues_headings(record: Record, header: Record, headings: list[Heading]) -> bool:
