@@ -1,5 +1,6 @@
 """From the finished runs of a test to its verdict."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -15,12 +16,14 @@ from qaoi_hil.verdict import Bounded, NotJudged, Power, Readings, StalePlan, Ver
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site.battery import AS_PER_MAH, format_days
-from qaoi_offline.solver.battery_life import estimate
+from qaoi_offline.solver.battery_life import BatteryEstimate, estimate
 from qaoi_offline.solver.policy import evaluate
 from qaoi_offline.solver.solve import solve
 
-# The measured life may fall this far short, since the emulated modem's times are random.
+# The measured life may fall this far short.
 _LEAST_SHARE_OF_LIFE = 0.95
+_ATTEMPT_SPREAD = 0.75  # Three standard deviations of one attempt's charge, over its mean.
+_AGREES_WITHIN = 0.05
 _MOST_NAMED = 3
 _STATES = ("awake", "light", "deep", "modem", "session")
 
@@ -187,6 +190,31 @@ def _longest_silence(emulator: Emulator) -> int:
     return max(later - earlier for earlier, later in pairwise((0, *slots, emulator.slots_played)))
 
 
+def _why_it_differs(
+    predicted: BatteryEstimate,
+    meter: Meter,
+    resting_as: float,
+    attempt_as: float,
+    recovering_as: float,
+) -> str | None:
+    charge, days = predicted.daily_charge, meter.days
+    attempts, expected_as = meter.attempts[0] / days, predicted.battery.attempt_charge_as
+    parts_as = {
+        f"by chance or on its first bucket, this run made {attempts:.3g} attempts a day, where a "
+        f"long one makes {predicted.attempts_per_day:.3g}": attempts * expected_as
+        - charge.attempts,
+        f"an attempt took {attempt_as:.2g} As, not {expected_as:.2g}": attempts
+        * (attempt_as - expected_as),
+        "this run had more or fewer faults and listens than a site": recovering_as / days
+        - charge.listening,
+        "the node slept otherwise than the estimate assumes": resting_as / days
+        - (charge.total - charge.attempts - charge.listening),
+    }
+    if abs(total_as := sum(parts_as.values())) <= _AGREES_WITHIN * charge.total:
+        return None
+    return max(parts_as, key=lambda reason: parts_as[reason] * total_as)
+
+
 def _power(context: Context, meter: Meter, has_faults: bool) -> tuple[Power | None, str | None]:
     """What was measured, and why the battery would not last, if so."""
     if not meter.days:
@@ -215,11 +243,16 @@ def _power(context: Context, meter: Meter, has_faults: bool) -> tuple[Power | No
         predicted_mah_per_day=predicted.daily_charge.total / AS_PER_MAH,
         attempt_charge_as=attempt_as,
         life_days=life_days,
+        difference=_why_it_differs(predicted, meter, resting_as, attempt_as, recovering_as),
+    )
+    # The emulated modem's times are random, so the mean of a few attempts may be well off.
+    by_chance = (
+        _ATTEMPT_SPREAD / math.sqrt(meter.attempts[0]) * sending_as / (resting_as + sending_as)
     )
     wanted_days = battery.wanted_life_days
     if not wanted_days:
         context.not_judged["the battery's life"] = "the scenario asks for none in battery.life"
-    if not wanted_days or judged_days >= _LEAST_SHARE_OF_LIFE * wanted_days:
+    if not wanted_days or judged_days >= (_LEAST_SHARE_OF_LIFE - by_chance) * wanted_days:
         return power, None
     return power, (
         f"the battery would last {format_days(judged_days)}, not {format_days(wanted_days)}: the "

@@ -26,6 +26,8 @@ class Power:
     predicted_mah_per_day: float | None = None
     attempt_charge_as: float | None = None
     life_days: float | None = None
+    difference: str | None = None
+    """The main reason, where the charge is over 5% from the prediction."""
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,12 @@ from qaoi_offline.base.errors import InputError, log
 from qaoi_offline.base.progress import stage
 
 if TYPE_CHECKING:
+    from qaoi.explore.replacement import Replacement
     from qaoi.explore.tasks import Workers
     from qaoi_codegen.manifest import CLibrary, Manifest
     from qaoi_offline.site.scenario import Scenario
+
+_AGE = "predicted age at query"
 
 
 @qaoi_command
@@ -36,7 +39,9 @@ if TYPE_CHECKING:
     "--sites", type=PATH, metavar="FILE.csv", help="Build a bundle in DIR for each site listed."
 )
 @click.option(
-    "--baselines", is_flag=True, help="With --sites, compare each with its best baseline; slower."
+    "--baselines",
+    is_flag=True,
+    help="With --sites, add each one's best baseline and lasting age; slower.",
 )
 @workers_options
 def command(
@@ -50,7 +55,8 @@ def command(
 ) -> None:
     """Write a bundle of tables and firmware, ready to flash and to test.
 
-    An earlier bundle in DIR is replaced, and what changed is shown.
+    An earlier bundle in DIR is replaced. You are shown what changed, what the old plan gives under
+    this scenario, and whether the new one is worth a visit.
     """
     options = click.get_current_context().params
     _warn_of_a_shaped_harvest(scenario, target)
@@ -76,21 +82,32 @@ def _warn_of_a_shaped_harvest(scenario: "Scenario", target: str) -> None:
 
 def _build_one(scenario: "Scenario", output: Path, target: str, as_json: bool) -> None:
     from qaoi.appraisal import Appraisal
+    from qaoi.explore.old_bundle import bundle_before_a_build
+    from qaoi.explore.replacement import Replacement
     from qaoi_codegen.build import build
     from qaoi_codegen.folder import bundle_to_replace
     from qaoi_offline.solver.solve import solve
 
     previous = bundle_to_replace(output)
+    old = bundle_before_a_build(output)
     policy = solve(scenario)
     with stage("Building"):
         manifest = build(policy, output, target).manifest
     appraisal = Appraisal.of(policy, manifest)
+    change = Replacement.of(old.policy, old.fallback, policy) if old else None
     if as_json:
         replaced = _summary(previous) if previous else None
         built = {**appraisal.summary(), **_summary(manifest)}
-        print_json({"folder": str(output), **built, "previous": replaced})
+        print_json(
+            {
+                "folder": str(output),
+                **built,
+                "previous": replaced,
+                "drift": change and change.summary(),
+            }
+        )
     else:
-        _print_outcome(output, manifest, previous)
+        _print_outcome(output, manifest, previous, change)
         click.echo(f"\n{appraisal.headline()}")
         print_facts(appraisal.facts())
 
@@ -99,16 +116,20 @@ def _summary(manifest: "Manifest") -> dict[str, Any]:
     return manifest.model_dump(mode="json", exclude={"scenario", "hashes"})
 
 
-def _print_outcome(folder: Path, manifest: "Manifest", previous: "Manifest | None") -> None:
+def _print_outcome(
+    folder: Path, manifest: "Manifest", previous: "Manifest | None", change: "Replacement | None"
+) -> None:
     now = _facts(manifest)
     if previous is None or previous == manifest:
         click.echo(f"Rebuilt {folder}; nothing changed." if previous else f"Built {folder}.")
         print_table(None, [row for row in now.items() if row[1] != "-"], text_columns=2)
     else:
         click.echo(f"Replaced the bundle in {folder}.")
+        # What the old plan once promised says nothing of the new scenario.
+        flown = format_age(change.qaoi, change.slot_s) if change and change.qaoi else "unknown"
         rows = [
             (label, before, "unchanged" if before == now[label] else now[label])
-            for label, before in _facts(previous).items()
+            for label, before in (_facts(previous) | {_AGE: flown}).items()
             if (before, now[label]) != ("-", "-")
         ]
         print_table(("", "before", "now"), rows, text_columns=3)
@@ -117,6 +138,8 @@ def _print_outcome(folder: Path, manifest: "Manifest", previous: "Manifest | Non
         click.echo(f"The C library is in {folder / 'c'}. {_room_for(manifest.c_library)}")
     elif previous and previous.c_library:
         log.warning(f"{folder / 'c'}: removed with the old plan; add --target c to have it again")
+    if change and previous != manifest:
+        click.echo(f"\n{change.describe()}\n{change.verdict()}")
 
 
 def _room_for(library: "CLibrary") -> str:
@@ -142,7 +165,7 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
         "valid from": iso_utc(manifest.valid_from) if manifest.valid_from else "-",
         "valid until": iso_utc(manifest.valid_until) if manifest.valid_until else "no expiry",
         "passes": f"{manifest.passes:,}" if has_passes else "-",
-        "predicted age at query": format_age(manifest.predicted.qaoi, manifest.slot_s),
+        _AGE: format_age(manifest.predicted.qaoi, manifest.slot_s),
         "attempts a day": f"{attempts_per_day:,.1f}",
         "table bytes": f"{manifest.table_bytes:,}",
         "bytes on the board": f"{manifest.bundle_bytes:,}",

@@ -125,7 +125,7 @@ def scenario_argument(callback: Callback, or_bundle: bool = False) -> Callback:
         **arguments: Any,
     ) -> None:
         if not (or_bundle and scenario_path.is_dir()):
-            callback(scenario=_load(scenario_path, settings, elements, start), **arguments)
+            callback(scenario=load_scenario(scenario_path, settings, elements, start), **arguments)
         elif settings or elements or start:
             raise InputError(
                 f"{scenario_path}: a bundle is fixed; to use --set, --elements or --start, "
@@ -139,7 +139,7 @@ def scenario_argument(callback: Callback, or_bundle: bool = False) -> Callback:
     return run
 
 
-def _load(
+def load_scenario(
     path: Path, settings: Sequence[str], elements: Sequence[Path], start: str | None
 ) -> "Scenario":
     from qaoi_offline.site.scenario import load, parse_value

@@ -1,5 +1,6 @@
 """`qaoi build --sites`"""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,9 +38,7 @@ def build_sites(
     if as_json:
         print_json({"folder": str(folder), "sites": [each.summary(is_compared) for each in fleet]})
     else:
-        header = ["site", "folder", "passes", "age at query", "sends/day", "table bytes"]
-        rows = [_row(each) + [_rival(each)] * is_compared for each in fleet]
-        print_table(header + ["best baseline"] * is_compared, rows, text_columns=2)
+        _print_sites(fleet, is_compared)
         done = len(fleet) - len(errors)
         click.echo(f"Built {done} of {len(fleet)} sites in {folder}; see {folder / SUMMARY_FILE}.")
     for error in errors:
@@ -50,21 +49,36 @@ def build_sites(
         )
 
 
-def _rival(built: "Built") -> str:
-    if built.manifest is None or built.rival is None:
-        return "-"
-    return f"{built.rival.name}, {format_age(built.rival.qaoi, built.manifest.slot_s)}"
+def _print_sites(fleet: Sequence["Built"], is_compared: bool) -> None:
+    rows = [_cells(each) for each in fleet]
+    header = ["site", "folder", "passes", *["lasting age"] * is_compared, "age at query"]
+    header += ["attempts/day", "table bytes", *["best baseline"] * is_compared]
+    header += ["old plan"] * any("old plan" in row for row in rows)
+    print_table(header, [[row.get(title, "-") for title in header] for row in rows], text_columns=2)
+    if not is_compared:
+        click.echo(" The ages are over the plans' own dates; --baselines adds those that last.")
 
 
-def _row(built: "Built") -> list[str]:
+def _cells(built: "Built") -> dict[str, str]:
     name = "".join(each if each.isprintable() else " " for each in built.site.name)
     if (manifest := built.manifest) is None:
-        return [name, "-", "-", "failed", "-", "-"]
-    return [
-        name,
-        built.site.folder,
-        f"{manifest.passes:,}",
-        format_age(manifest.predicted.qaoi, manifest.slot_s),
-        f"{built.summary()['messages_per_day']:.1f}",
-        f"{manifest.table_bytes:,}",
-    ]
+        return {"site": name, "age at query": "failed"}
+    figures = built.summary(is_compared=True)
+
+    def age(column: str) -> str:
+        return format_age(figures[column], manifest.slot_s) if figures[column] else "-"
+
+    cells = {
+        "site": name,
+        "folder": built.site.folder,
+        "passes": f"{manifest.passes:,}",
+        "lasting age": age("lasting_qaoi"),
+        "age at query": age("qaoi"),
+        "attempts/day": f"{figures['attempts_per_day']:.1f}",
+        "table bytes": f"{manifest.table_bytes:,}",
+    }
+    if rival := figures["best_baseline"]:
+        cells["best baseline"] = f"{rival}, {age('best_baseline_qaoi')}"
+    if (holds := figures["old_plan_holds"]) is not None:
+        cells["old plan"] = f"{age('old_plan_qaoi')}: {'holds' if holds else 'flash again'}"
+    return cells

@@ -155,7 +155,7 @@ def _outlook(verdict: "Verdict") -> Iterator[tuple[str, str]]:
         charges = (
             f"{power.mah_per_day:.3g} mAh measured, {power.predicted_mah_per_day:.3g} predicted"
         )
-        yield "charge a day", charges
+        yield "charge a day", f"{charges}: {power.difference}" if power.difference else charges
         yield (
             "battery life",
             f"{format_days(power.life_days)}, at {power.attempt_charge_as:.2g} As an attempt",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from qaoi.explore.replacement import HOLDS_WITHIN
 from qaoi_offline.base.arrays import Floats
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.files import InputFile
@@ -26,8 +27,6 @@ from qaoi_offline.solver.solve import solve
 
 DAYS = 8
 """Elements are taken as the truth for this long, with their date in the middle."""
-HOLDS_WITHIN = 0.1
-"""The share by which a plan that still holds may raise the mean age."""
 
 
 @dataclass(frozen=True)

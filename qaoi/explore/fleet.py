@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from qaoi.explore.old_bundle import bundle_before_a_build
 from qaoi.explore.sites import SUMMARY_FILE, FleetSite
 from qaoi.explore.spreadsheet import refuse_foreign_csv, write_csv
 from qaoi.explore.tasks import Task, TaskResult, Workers, attempt
+from qaoi_codegen.bundle import Bundle
 from qaoi_codegen.folder import bundle_to_replace, write_folder
 from qaoi_codegen.manifest import MANIFEST, Manifest
 from qaoi_offline.base.arrays import Floats
@@ -17,7 +19,7 @@ from qaoi_offline.base.errors import InputError, log
 from qaoi_offline.site.contacts import slot_losses_for_sites
 from qaoi_offline.site.scenario import Scenario
 
-SUMMARY_COLUMNS = (
+_OF_THE_BUNDLE = (
     "name",
     "folder",
     "plan_id",
@@ -27,21 +29,18 @@ SUMMARY_COLUMNS = (
     "messages_per_day",
     "table_bytes",
     "bundle_bytes",
-    "error",
 )
-COMPARED_COLUMNS = (*SUMMARY_COLUMNS[:-1], "best_baseline", "best_baseline_qaoi", "error")
+_OF_THE_BASELINE = ("best_baseline", "best_baseline_qaoi")
+_FIGURES = ("attempts_per_day", "deliveries_per_day", "old_plan_qaoi", "old_plan_holds")
+SUMMARY_COLUMNS = (*_OF_THE_BUNDLE, *_FIGURES, "error")
+COMPARED_COLUMNS = (*_OF_THE_BUNDLE, *_OF_THE_BASELINE, *_FIGURES, "lasting_qaoi", "error")
+# Those that earlier releases wrote, so that their files are still known as ours.
+_EARLIER_COLUMNS = (*_OF_THE_BUNDLE, "error"), (*_OF_THE_BUNDLE, *_OF_THE_BASELINE, "error")
 # Half a gigabyte of losses. A larger fleet is propagated once for each such batch.
 _SLOTS_A_BATCH = 2**26
 
 _Inputs = tuple[Scenario, Floats] | InputError
 """A site's scenario and its loss by slot, or why it has none."""
-
-
-class Rival(NamedTuple):
-    """A site's best baseline."""
-
-    name: str
-    qaoi: float
 
 
 @dataclass(frozen=True)
@@ -50,13 +49,12 @@ class Built:
 
     site: FleetSite
     manifest: Manifest | None = None
-    rival: Rival | None = None
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    """The summary's columns that the manifest does not tell."""
     error: str | None = None
 
     def summary(self, is_compared: bool = False) -> dict[str, Any]:
         row = dict.fromkeys(_columns(is_compared)) | {"name": self.site.name, "error": self.error}
-        if self.rival:
-            row |= {"best_baseline": self.rival.name, "best_baseline_qaoi": self.rival.qaoi}
         if (manifest := self.manifest) is None:
             return row
         return row | {
@@ -68,6 +66,7 @@ class Built:
             "messages_per_day": manifest.predicted.tx_rate * 86400 / manifest.slot_s,
             "table_bytes": manifest.table_bytes,
             "bundle_bytes": manifest.bundle_bytes,
+            **self.figures,
         }
 
 
@@ -92,7 +91,8 @@ def build_fleet(
             if isinstance(found, InputError):
                 finish(number, TaskResult(error=str(found)))
             else:
-                yield number, partial(site_bundle, *found, is_compared, target)
+                old = bundle_before_a_build(sites[number].path_in(folder))
+                yield number, partial(site_bundle, *found, old, is_compared, target)
 
     with closing(workers.run(tasks())) as outcomes:
         for number, outcome in outcomes:
@@ -104,9 +104,10 @@ def build_fleet(
 
 
 def site_bundle(
-    scenario: Scenario, slot_losses: Floats, is_compared: bool, target: str
-) -> tuple[dict[str, bytes], Rival | None]:
+    scenario: Scenario, slot_losses: Floats, old: Bundle | None, is_compared: bool, target: str
+) -> tuple[dict[str, bytes], dict[str, Any]]:
     from qaoi.appraisal import warn_of_budgets
+    from qaoi.explore.replacement import Replacement
     from qaoi_codegen.build import bundle_files
     from qaoi_offline.solver.airtime import Airtime
     from qaoi_offline.solver.baselines import best_baseline, compare
@@ -116,10 +117,23 @@ def site_bundle(
     from qaoi_offline.solver.solve import solve
 
     policy = solve(scenario, model=build_model(scenario, slot_losses))
-    warn_of_budgets(scenario, Airtime.of(Lasting.unchanged(policy)), estimate(policy))
-    files = bundle_files(policy, target)
-    best = best_baseline(compare(policy)) if is_compared else None
-    return files, best and Rival(best[0], best[1].qaoi)
+    # A long run takes a year of passes, which for most fleets is far more than their plans do.
+    lasting = Lasting.if_any(policy) if is_compared else None
+    battery = estimate(policy, lasting.metrics.tx_rate if lasting else None)
+    warn_of_budgets(scenario, Airtime.of(lasting or Lasting.unchanged(policy)), battery)
+    files, per_day = bundle_files(policy, target), scenario.timeline.slots_per_day
+    figures: dict[str, Any] = {
+        "attempts_per_day": policy.metrics.tx_rate * per_day,
+        "deliveries_per_day": policy.metrics.delivery_rate * per_day,
+    }
+    if lasting:
+        figures["lasting_qaoi"] = lasting.metrics.qaoi
+    if is_compared and (best := best_baseline(compare(policy))):
+        figures |= {"best_baseline": best[0], "best_baseline_qaoi": best[1].qaoi}
+    if old:
+        change = Replacement.of(old.policy, old.fallback, policy)
+        figures |= {"old_plan_qaoi": change.qaoi, "old_plan_holds": change.holds}
+    return files, figures
 
 
 def _columns(is_compared: bool) -> tuple[str, ...]:
@@ -131,7 +145,7 @@ def _check_fleet_folder(folder: Path) -> None:
         raise InputError(f"{folder}: this is a file; name a folder for the fleet")
     if (folder / MANIFEST).is_file():
         raise InputError(f"{folder}: this is one site's bundle; name another folder for the fleet")
-    refuse_foreign_csv(folder / SUMMARY_FILE, SUMMARY_COLUMNS, COMPARED_COLUMNS)
+    refuse_foreign_csv(folder / SUMMARY_FILE, SUMMARY_COLUMNS, COMPARED_COLUMNS, *_EARLIER_COLUMNS)
     folder.mkdir(parents=True, exist_ok=True)
 
 
@@ -172,10 +186,10 @@ def _store(site: FleetSite, fleet_folder: Path, outcome: TaskResult) -> Built:
     for warning in outcome.warnings:
         log.warning(f"{site.place}: {warning.removeprefix(f'{site.place}: ')}")
     if outcome.error is None:
-        files, rival = outcome.value
+        files, figures = outcome.value
         outcome = attempt(partial(_write_bundle, site.path_in(fleet_folder), files))
     if outcome.error is None:
-        return Built(site, outcome.value, rival)
+        return Built(site, outcome.value, figures)
     return Built(site, error=f"{site.place}: {outcome.error.removeprefix(f'{site.place}: ')}")
 
 

@@ -105,3 +105,20 @@ def test_it_never_goes_silent(loss, period, rate, bucket, charge, calendar_polic
     }
     thresholds = fallback_for(unsolved(calendar_policy, values, loss)).thresholds
     assert thresholds.any(axis=0).all()
+
+
+@pytest.mark.parametrize("days", ["mon-sun", "weekdays"])
+def test_it_follows_the_seasons_of_several_schedules(calendar_policy, days):
+    melt = {"kind": "schedule", "times": "12:00", "months": "jun-aug", "timezone": "Asia/Tokyo"}
+    values = {"queries": [OFFICE | {"days": days}, melt], "energy.rate": "3/day"}
+    policy = unsolved(calendar_policy, values, loss=0.0)
+    fallback, start = fallback_for(policy), policy.model.timeline.start
+    oslo, tokyo = ZoneInfo("Europe/Oslo"), ZoneInfo("Asia/Tokyo")
+    for later in range(10, 3600):
+        day = (start + timedelta(days=later)).replace(minute=0, second=0)
+        for query, is_read in (
+            (day.replace(hour=17, tzinfo=oslo), days == "mon-sun" or day.weekday() < 5),
+            (day.replace(hour=12, tzinfo=tokyo), 6 <= day.month <= 8),
+        ):
+            slot = (query - start) // timedelta(minutes=1)
+            assert fallback.sends(slot - 1, 5000, 1) == is_read, query

@@ -113,3 +113,59 @@ def test_random_queries_enter_a_calendar_as_each_slots_probability(kind, first_s
     probability = build_model(scenario, np.zeros(1440)).query_probability
     assert probability[: len(first_slots)] == pytest.approx(first_slots)
     assert probability[-1] == pytest.approx(in_the_end)
+
+
+def dates_read(tables, **values):
+    """The day of 2027 and the hour of each query, with its probability."""
+    tables = [{"kind": "schedule", **each} for each in tables]
+    scenario = calendar(
+        {"kind": "constant", "loss": 0},
+        queries=tables,
+        slot="1h",
+        start="2027-01-01",
+        horizon="364d",
+    )
+    probabilities = schedule_probabilities(scenario.with_values(values))
+    return {divmod(int(slot), 24): probabilities[slot] for slot in np.flatnonzero(probabilities)}
+
+
+@pytest.mark.parametrize(
+    "months", ["nov-feb", [11, 12, 1, 2], "11-2", ["Jan", "February, Nov.–dec"]]
+)
+def test_months_may_be_named_numbered_or_a_range(months):
+    days = [*range(31 + 28), *range(365 - 61, 364)]
+    assert dates_read([{"times": "08:00", "months": months}]) == {(day, 8): 1 for day in days}
+
+
+def test_schedules_add_up_and_a_read_that_two_list_is_one():
+    melt = {"times": ["06:00-08:00", "18:00"], "months": 2, "timezone": "UTC"}
+    read = dates_read([{"times": "07:00-09:00", "timezone": "UTC+01:00"}, melt])
+    assert sum(read.values()) == 364 + 28
+    assert (read[31, 6], read[31, 18], (30, 18) in read) == (0.5, 1, False)
+
+
+def test_one_of_several_schedules_can_be_set():
+    tables = [{"times": "08:00", "months": 1}, {"times": "09:00"}]
+    assert len(dates_read(tables, **{"queries[1].months": 2})) == 31 + 28
+    with pytest.raises(InputError, match=r"as in queries\[0\].months"):
+        dates_read(tables, **{"queries.months": 2})
+
+
+def test_a_zone_that_only_one_schedule_gives_is_pointed_out(caplog):
+    dates_read([{"times": "08:00", "timezone": "Europe/Oslo"}, {"times": "09:00"}])
+    assert "the others are in UTC" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"times": "08:00", "months": "ju"}, r"queries\[1\].months: 'ju' is not a month"),
+        ({"times": "08:00", "months": [0]}, r"queries\[1\].months: 0 is not a month; count from 1"),
+        ({"times": "08:00", "months": []}, r"queries\[1\].months"),
+        ({"times": "08:00", "month": 6}, r"queries\[1\].month: unknown key; did you mean 'months'"),
+        ({"kind": "periodic", "period": 3}, 'is a schedule; set kind = "schedule"'),
+    ],
+)
+def test_a_mistake_names_its_schedule(table, message):
+    with pytest.raises(InputError, match=message):
+        dates_read([{"times": "08:00"}, table])

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+from qaoi_hil.hardware.modem import MEAN_SESSION_S, MEAN_START_S
 from qaoi_offline.site import battery as figures
 from qaoi_offline.site.battery import Battery
 from qaoi_offline.site.scenario import Scenario
@@ -57,7 +58,8 @@ class Meter:
         if radio.driver is None:
             sending_as, failing_as = (count * battery.attempt_charge_as for count in self.attempts)
             return resting_as, sending_as, failing_as + sum(recovering.values())
-        # A measured attempt_charge stands for one nominal session, and scales the currents.
-        nominal_a = radio.session_a + battery.awake_current_a - at_rest_a
-        scale = battery.attempt_charge_as / (radio.session_s * nominal_a)
+        # attempt_charge stands for an attempt in which the emulated modem takes its mean times.
+        on_s = MEAN_SESSION_S + MEAN_START_S * (not node.modem_never_sleeps)
+        on_a = battery.awake_current_a + radio.idle_a * (not node.modem_never_sleeps)
+        scale = battery.attempt_charge_as / (on_s * on_a + MEAN_SESSION_S * currents_a["session"])
         return resting_as, scale * sum(sending.values()), sum(recovering.values())

@@ -16,6 +16,8 @@ from qaoi_offline.site.radios import ROCKBLOCK
 # The vendor gives about 10 s for a start, and 5 to 20 s for a session.
 _START_RANGE_MS, _SEARCH_RANGE_MS = (6_000, 11_000), (0, 3_000)
 _SESSION_RANGE_MS = (5_000, 20_000)
+MEAN_START_S = sum(_START_RANGE_MS + _SEARCH_RANGE_MS) / 2000
+MEAN_SESSION_S = sum(_SESSION_RANGE_MS) / 2000
 _LEAST_OFF_MS = 2_000
 _REPLY_MS, _SIGNAL_MS = 20, 2_000
 _BINARY_TIMEOUT_MS = 60_000

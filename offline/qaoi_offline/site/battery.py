@@ -36,6 +36,15 @@ RTC_A = {"ds3231": 110e-6}
 LISTENS_PER_ATTEMPT = 0.1
 # How long the board is awake for one reading. A deep sleep ends in a boot.
 SAMPLE_S = {"awake": 0, "light": 1, "deep": 3}
+# As in qaoi_node.clock: a deep sleep ends early, and a short wait is spent in light sleep.
+_BOOT_MARGIN_S, _SHORTEST_DEEP_SLEEP_S, _EARLY_SHARE_WITH_RTC = 15, 300, 1 / 8
+
+
+def light_sleep_s(wait_s: float, has_rtc: bool) -> float:
+    """The part of a wait that a node set to deep sleep spends in light sleep."""
+    while wait_s >= _SHORTEST_DEEP_SLEEP_S:
+        wait_s = _BOOT_MARGIN_S + wait_s * _EARLY_SHARE_WITH_RTC * has_rtc
+    return wait_s
 
 
 class DailyCharge(NamedTuple):
@@ -73,6 +82,8 @@ class Battery:
     listening_as_per_attempt: float
     """For the network's time, on average."""
     sample_charge_as: float
+    waiting_as_per_sample: float
+    """For the light sleep before it, beyond what deep sleep would take."""
     samples_per_day: float
     """On the timer alone."""
 
@@ -94,7 +105,7 @@ class Battery:
             rtc=self.rtc_a * DAY_S,
             attempts=self.attempt_charge_as * attempts_per_day,
             listening=self.listening_as_per_attempt * attempts_per_day,
-            samples=self.sample_charge_as * self.samples_per_day,
+            samples=(self.sample_charge_as + self.waiting_as_per_sample) * self.samples_per_day,
             self_discharge=self.self_discharge * self.capacity_as / YEAR_DAYS,
         )
 

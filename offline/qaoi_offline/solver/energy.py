@@ -44,6 +44,8 @@ class Energy:
     loss_is_free: bool = False
     """Whether a lost message leaves its token in the bucket."""
     harvest: Harvest | None = None
+    phase: int = 0
+    """The slots of steady refill that came before slot 0."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Energy":
@@ -66,7 +68,7 @@ class Energy:
         if not self.steady:
             return np.full(len(slots), float(self.rate))
         tokens, period = self.rate.as_integer_ratio()
-        return (slots % period * tokens % period + tokens >= period).astype(float)
+        return ((slots + self.phase) % period * tokens % period + tokens >= period).astype(float)
 
     def mean_income(self, slots: int) -> float:
         """Tokens a slot over the first `slots`: the rate, unless the season changes it."""

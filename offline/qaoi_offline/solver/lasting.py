@@ -79,12 +79,12 @@ class LongRun:
         if bucket == model.energy.bucket and model.horizon >= variety and own_middle >= middle:
             return cls(scenario, model, range(end, end + own_middle))
         middle = max(round(middle / whole) * whole, variety)
-        longer = replace(
-            scenario.with_values({"energy.bucket": bucket}),
-            timeline=replace(model.timeline, slots=middle + 2 * end),
-        )
+        if bucket < model.energy.bucket:
+            scenario = scenario.with_values({"energy.bucket": bucket})
+        longer = replace(scenario, timeline=replace(model.timeline, slots=middle + 2 * end))
         with muted():
             longer_model = build_model(longer, np.resize(losses, longer.timeline.slots))
+        longer_model = replace(longer_model, energy=replace(model.energy, bucket=bucket))
         return cls(longer, longer_model, range(end, end + middle))
 
     def plan(self, name: str) -> Policy:

@@ -20,6 +20,7 @@ from qaoi_offline.site.battery import (
     format_capacity,
     format_current,
     format_days,
+    light_sleep_s,
 )
 from qaoi_offline.site.scenario.energy import simple_fraction_below
 from qaoi_offline.site.scenario.fields import Seconds, Section, to_probability
@@ -152,7 +153,10 @@ class BatterySettings(Section):
         beside_the_modem_a = either(self.awake_current, board_awake_a)
         session_as = radio.session_s * (radio.session_a + beside_the_modem_a)
         listen_as = radio.listen_s * (radio.idle_a + beside_the_modem_a)
-        sample_slots = node.sample_every
+        sample_s, waiting_as = float((node.sample_every or 0) * slot_s), 0.0
+        if board and node.sleep == "deep":
+            above_deep_a = max(board.light + parts_a - either(self.sleep_current, sleep_a), 0)
+            waiting_as = above_deep_a * light_sleep_s(sample_s, node.rtc is not None)
         return Battery(
             capacity_as=self.capacity,
             usable=self.usable,
@@ -164,7 +168,8 @@ class BatterySettings(Section):
             attempt_charge_as=either(self.attempt_charge, session_as + (self.sample_charge or 0)),
             listening_as_per_attempt=LISTENS_PER_ATTEMPT * listen_as,
             sample_charge_as=either(self.sample_charge, awake_a * SAMPLE_S[node.sleep]),
-            samples_per_day=float(DAY_S / (sample_slots * slot_s)) if sample_slots else 0.0,
+            waiting_as_per_sample=waiting_as,
+            samples_per_day=DAY_S / sample_s if sample_s else 0.0,
         )
 
     def require_spare_charge(self, node: NodeSettings, slot_s: Fraction) -> None:
