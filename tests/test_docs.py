@@ -5,6 +5,8 @@ must be among those that the block before it printed. A `console` block needs a 
 or minutes, so only its options are checked.
 """
 
+import fnmatch
+import functools
 import os
 import re
 import shutil
@@ -22,6 +24,7 @@ README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDE = [page for page in PAGES if page.parent.name == "guide"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
+SOURCE_FOLDERS = ("benchmarks/", "scripts/", "tests/", "hil_tests/", "qaoi_node/")
 
 
 def name_of(page):
@@ -99,3 +102,23 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_links_to_every_page():
     assert not set(PAGES) - {README} - {path for path, _ in links(README)}
+
+
+@functools.cache
+def own_files():
+    """Those of the repository, without its hidden folders."""
+    tops = [path for path in ROOT.iterdir() if path.is_dir() and not path.name.startswith(".")]
+    return [path for top in tops for path in top.rglob("*") if path.is_file()]
+
+
+def test_the_manual_names_only_source_files_that_exist():
+    """Outside the internals a bare name may be a user's file, so only paths are checked there."""
+    paths = [path.as_posix() for path in own_files()] + ["bundle/qaoi_plan.py"]
+    missing = [
+        (name_of(page), name)
+        for page in PAGES
+        for name in re.findall(r"[` ]([\w/*]+\.py)\b", page.read_text("utf-8"))
+        if (page.parent.name == "internals" or name.startswith(SOURCE_FOLDERS))
+        and not fnmatch.filter(paths, f"*/{name}")
+    ]
+    assert not missing
