@@ -1,6 +1,6 @@
 """A built bundle: all that flashing and testing need. Opening one loads no solver."""
 
-import re
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -13,6 +13,7 @@ from qaoi_codegen.manifest import MANIFEST, Manifest, damaged, digest
 from qaoi_offline.base.errors import InputError
 
 if TYPE_CHECKING:
+    from qaoi_codegen.table_file import TableFile
     from qaoi_offline.site.scenario import Scenario
     from qaoi_offline.solver.fallback import Fallback
     from qaoi_offline.solver.policy import Policy
@@ -90,6 +91,25 @@ class Bundle:
         return {name.removeprefix(C_FOLDER): self._files[name] for name in names}
 
     @cached_property
+    def plan(self) -> dict[str, Any]:
+        """The values in the plan's module, which is read and not run."""
+        name = f"{SOURCE_FOLDER}qaoi_plan.py"
+        try:
+            return {
+                ast.unparse(line.targets[0]): ast.literal_eval(line.value)
+                for line in ast.parse(self._files[name]).body
+                if isinstance(line, ast.Assign)
+            }
+        except (SyntaxError, ValueError):
+            raise damaged(self.folder / name, "not a list of plain values") from None
+
+    def table(self, key: str) -> "TableFile":
+        """The one that the plan calls TABLE or FALLBACK."""
+        from qaoi_codegen.table_file import TableFile
+
+        return TableFile(self._files[SOURCE_FOLDER + self.plan[key][0]], self.plan[key])
+
+    @cached_property
     def policy(self) -> "Policy":
         """The solver's policy. It owes nothing to the tables, so it can judge them."""
         from qaoi_codegen import archive
@@ -101,12 +121,10 @@ class Bundle:
         """With the rate that the node has, although this release may reckon a battery otherwise."""
         from qaoi_offline.site.scenario.portable import restore_scenario
 
-        plan = self._files[f"{SOURCE_FOLDER}qaoi_plan.py"].decode()
-        built = dict(re.findall(r"^(\w+) = (\w+)", plan, re.MULTILINE))
-        rate = Fraction(int(built["RATE_TOKENS"]), int(built["RATE_SLOTS"]))
-        refill = "steady" if built["STEADY"] == "True" else "random"
+        rate = Fraction(self.plan["RATE_TOKENS"], self.plan["RATE_SLOTS"])
+        refill = "steady" if self.plan["STEADY"] else "random"
         values: dict[str, Any] = {"energy.rate": float(rate), "energy.refill": refill}
-        if built.get("LOSS_IS_FREE") == "True":
+        if self.plan.get("LOSS_IS_FREE"):
             values["energy.charge"] = "delivery"
         try:
             scenario = restore_scenario(self.folder, self._files)

@@ -1,12 +1,9 @@
 """Proof that a generated table, read by the node's own lookup, decides as the policy does."""
 
-import io
-
 import numpy as np
 
 from qaoi_codegen.packing import MAX_SWITCH_AGE
 from qaoi_codegen.table_file import TableFile
-from qaoi_node.table import Table
 from qaoi_offline.base.arrays import Ints
 from qaoi_offline.base.errors import CheckFailed
 from qaoi_offline.base.progress import stage
@@ -15,18 +12,9 @@ from qaoi_offline.solver.rules import Rules
 OLDEST_AGE = MAX_SWITCH_AGE + 1
 
 
-class _TableInMemory(Table):
-    def __init__(self, table: TableFile) -> None:
-        super().__init__(**table.arguments)  # type: ignore[arg-type]
-        self._content = table.content
-
-    def open(self) -> io.BytesIO:
-        return io.BytesIO(self._content)
-
-
 def check_table(rules: Rules, table: TableFile) -> int:
     """Raise CheckFailed at the first wrong decision; else return how many were checked."""
-    lookup, can_send, checked = _TableInMemory(table), rules.can_send, 0
+    lookup, can_send, checked = table.reader(), rules.can_send, 0
     passed: set[int] = set()
     with stage("Checking the tables") as report:
         for first in range(0, rules.positions, lookup.span):

@@ -24,8 +24,12 @@ from qaoi_offline.site.scenario.schema import UNIX_EPOCH
 from qaoi_offline.solver.policy import Policy
 
 PLAN_COPIES = ("qaoi_plan", "qaoi_spare")
-# Modules that go on a board only with this key of [node].
-_NEEDED_BY = {"backlog": "sample_every", "ds3231": "rtc"}
+# Modules that go on a board only with one of these keys of [node].
+_NEEDED_BY = {
+    "backlog": ["sample_every", "downlink"],
+    "ds3231": ["rtc"],
+    **{stem: ["downlink"] for stem in ("downlink", "folders", "install", "parts", "update_format")},
+}
 _LISTED_POSITIONS, _LISTED_ROWS = 2_000, 20_000
 
 
@@ -66,6 +70,7 @@ def plan_modules(
         safeguards=safeguards,
         probe_every=PROBE_EVERY,
         radio=node.radio_kind,
+        driver=node.driver,
         node=dict(node),
     )
     parts = [render_plan(plan_id=""), table.content, *(module.source for module in firmware)]
@@ -78,10 +83,11 @@ def plan_modules(
 
 def firmware_modules(node: NodeSettings) -> list[Module]:
     """The `qaoi_node` package, less what this node has no use for."""
-    unused = {
-        radio.driver[0] for name, radio in RADIOS.items() if radio.driver and name != node.radio
-    }
-    unused |= {"interfaces"} | {stem for stem, key in _NEEDED_BY.items() if not getattr(node, key)}
+    drivers = (each for radio in RADIOS.values() for each in (radio.driver, radio.downlink_driver))
+    unused = {"interfaces", *(driver[0] for driver in drivers if driver)}
+    unused -= {driver[0] for driver in (node.radio_kind.driver, node.driver) if driver}
+    for stem, keys in _NEEDED_BY.items():
+        unused |= set() if any(getattr(node, key) for key in keys) else {stem}
     paths = sorted(Path(qaoi_node.__file__).parent.glob("*.py"))
     return [_firmware_module(path) for path in paths if path.stem not in unused]
 

@@ -11,6 +11,7 @@ from qaoi_flash.clock import set_clock
 from qaoi_flash.connection import Connection, connect
 from qaoi_flash.hazards import START_LINES, OwnMain, foresee
 from qaoi_flash.install import Progress, install, install_main
+from qaoi_flash.key import find_record, give_key
 from qaoi_flash.survey import MAIN, MainScript, Survey, call, start_afresh, survey
 from qaoi_flash.update import Update, plan_update
 from qaoi_offline.base.errors import CheckFailed, InputError
@@ -32,6 +33,8 @@ class FlashResult:
     available_bytes: int
     clock_set: bool
     warnings: list[str]
+    key_file: str | None = None
+    """The user's copy of the key of a node with a downlink."""
 
 
 def flash(
@@ -45,15 +48,21 @@ def flash(
     now: datetime | None = None,
     progress: Progress | None = None,
     on_warning: Callable[[str], None] | None = None,
+    name: str | None = None,
+    gives_key: bool = True,
 ) -> FlashResult:
     """Install a bundle and restart the node. A power cut leaves the old plan or the new, whole.
 
     `own_main` says what to do with a user's main.py that does not start the node. `now` stands
     in for this computer's clock. `progress(done, total)` counts files. `on_warning` gets each
-    warning as it arises, which for most is before anything is written.
+    warning as it arises, which for most is before anything is written. A node with a downlink
+    gets a key, unless `gives_key` is false; `name` is that of the file with the user's copy.
     """
     if not isinstance(bundle, Bundle):
         bundle = Bundle.open(bundle)
+    needs_key = gives_key and bundle.plan.get("DOWNLINK")
+    if name is not None and not needs_key:
+        raise InputError(f"--name {name}: only a node with downlink = true has a key to name")
     with connect(port, wait_s) as board:
         found = survey(board)
         writes_main = _writes_main(board.port, found, own_main)
@@ -61,6 +70,7 @@ def flash(
         files = bundle.board_files(compiled)
         update = plan_update(board, found, files)
         _check_room(board.port, update)
+        record = find_record(board, found, name) if needs_key else None
 
         warnings: list[str] = []
 
@@ -73,6 +83,8 @@ def flash(
             warn(warning)
         clock_set = False
         if not dry_run:
+            if record:
+                give_key(board, found, record, bundle.plan_id)
             install(board, found, update, progress)
             if writes_main:
                 install_main(board, found, bundle.main_script)
@@ -102,6 +114,7 @@ def flash(
         available_bytes=update.available_bytes,
         clock_set=clock_set,
         warnings=warnings,
+        key_file=str(record.path) if record and not dry_run else None,
     )
 
 

@@ -27,7 +27,7 @@ def install(board: Connection, found: Survey, update: Update, progress: Progress
     if update.staged:
         _stage_or_withdraw(board, found, update, progress)
     if update.loader:
-        _write(board, update.loader)
+        write_file(board, update.loader)
     if update.folders != found.in_use:
         call(board, "sync")
         board.fs_touchfile(f"{STORE}/{marker_name(update.folders)}")  # The switch.
@@ -46,9 +46,9 @@ def backup_name(found: Survey) -> str:
 def install_main(board: Connection, found: Survey, script: bytes) -> None:
     if found.main is MainScript.FOREIGN:
         backup = backup_name(found)
-        _write(board, NewFile(backup, backup, bytes(board.fs_readfile(MAIN)), copy_of=MAIN))
+        write_file(board, NewFile(backup, backup, bytes(board.fs_readfile(MAIN)), copy_of=MAIN))
         call(board, "sync")
-    _write(board, NewFile(MAIN, MAIN, script))
+    write_file(board, NewFile(MAIN, MAIN, script))
     call(board, "sync")
 
 
@@ -72,7 +72,7 @@ def _stage(board: Connection, found: Survey, update: Update, progress: Progress 
     for folder in new_folders(update.staged):
         board.fs_mkdir(folder)
     for done, file in enumerate(update.staged, 1):
-        _write(board, file)
+        write_file(board, file)
         if progress:
             progress(done, len(update.staged))
     _try_loading(board, update.folders)
@@ -93,7 +93,7 @@ def _try_loading(board: Connection, folders: tuple[int, ...]) -> None:
         raise TransportExecError(b"", error.decode())
 
 
-def _write(board: Connection, file: NewFile) -> None:
+def write_file(board: Connection, file: NewFile) -> None:
     if file.copy_of:
         call(board, "copy", file.copy_of, file.path)
     else:

@@ -19,6 +19,7 @@ _UNKNOWN_TO_OLDER_FIRMWARE = (
     "readings_dropped",
     "listens",
     "light_sleep_works",
+    "update",
 )
 
 

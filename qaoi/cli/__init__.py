@@ -27,6 +27,7 @@ COMMANDS = (
     "hil",
     "decode",
     "field",
+    "update",
     "report",
     "sweep",
     "size",

@@ -74,12 +74,12 @@ def command(
         refuse_foreign(output, is_our_report)
         warn_if_misnamed(output, ".html", ".htm")
     now = datetime.now(UTC).replace(microsecond=0)
-    start, end = _moment("--since", since, now), _moment("--until", until, now)
+    start, end = moment_of("--since", since, now), moment_of("--until", until, now)
     name = str(logs[0]) + (f" and {len(logs) - 1:,} more" if logs[1:] else "")
     with collected_warnings() as warnings:
         traffic = by_modem(entries := read_logs(logs, day_first, year_first))
         warn_of_unread(traffic, entries)
-        found, chosen = counts(traffic, entries), _chosen(traffic, modem)
+        found, chosen = counts(traffic, entries), chosen_modems(traffic, modem)
         # A node that has died adds nothing to its log, so a check must look at the clock.
         if check and not end and all(time < now for each in chosen for time in each.times):
             end = now
@@ -102,7 +102,7 @@ def command(
         sys.exit(EXIT_FAILED)
 
 
-def _moment(option: str, text: str | None, now: datetime) -> datetime | None:
+def moment_of(option: str, text: str | None, now: datetime) -> datetime | None:
     from qaoi_offline.inputs.dates import parse_moment
 
     if text is None or text.lower() == "now":
@@ -114,7 +114,7 @@ def _moment(option: str, text: str | None, now: datetime) -> datetime | None:
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
-def _chosen(traffic: list["Traffic"], modem: str | None) -> list["Traffic"]:
+def chosen_modems(traffic: list["Traffic"], modem: str | None) -> list["Traffic"]:
     if modem is None:
         return traffic
     chosen = [each for each in traffic if each.modem == modem]

@@ -35,6 +35,7 @@ def port_options(callback: Callback) -> Callback:
 @click.option("--source", is_flag=True, help="Send .py files even if the board can import .mpy.")
 @click.option("--replace-main", is_flag=True, help="Replace your own main.py, keeping a copy.")
 @click.option("--keep-main", is_flag=True, help="Install though your main.py will not start it.")
+@click.option("--name", help="For a node with a downlink: what to call the file with its key.")
 def command(
     folder: Path,
     port: str | None,
@@ -43,6 +44,7 @@ def command(
     source: bool,
     replace_main: bool,
     keep_main: bool,
+    name: str | None,
     as_json: bool,
 ) -> None:
     """Install a bundle on a board, and set its clock.
@@ -64,6 +66,7 @@ def command(
             wait_s=wait_s,
             progress=progress,
             on_warning=log.warning,
+            name=name,
         )
     if as_json:
         print_json(asdict(result))
@@ -88,4 +91,6 @@ def _summary(result: "FlashResult") -> str:
             f"Copied {copied}; {unchanged}.",
             *(["Set the clock in UTC."] if result.clock_set else []),
         ]
+        if result.key_file:
+            lines.append(f"Its key for `qaoi update` is in {result.key_file}; back that file up.")
     return "\n".join(lines)

@@ -62,6 +62,9 @@ def _health(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "readings", f"{dropped:,} dropped" + _WHY_DROPPED * bool(dropped)
     if listens := status["listens"]:
         yield "listened", f"{listens:,} time{'' if listens == 1 else 's'} for the network's time"
+    if update := status["update"]:
+        phase = update["phase"].replace("_", " ")
+        yield "downlink", f"{phase}; {update['ignored']:,} of its messages ignored"
     if resets := status["resets"]:
         counts = [f"{count} {_RESETS[cause]}" for cause, count in resets.items() if count]
         yield "resets", ", ".join(counts) or "none"

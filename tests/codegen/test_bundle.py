@@ -71,6 +71,7 @@ def test_text_in_the_plan_module_stays_text(geo_policy, micropython, tmp_path):
         rhythm=fallback_for(geo_policy).rhythm,
         safeguards=safeguards_for(geo_policy),
         probe_every=5,
+        driver=None,
         radio=geo_policy.scenario.settings.node.radio_kind,
         timeline=geo_policy.model.timeline,
         energy=geo_policy.model.energy,

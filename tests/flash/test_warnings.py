@@ -84,8 +84,8 @@ def test_a_watchdog_of_the_users_is_fed_or_else_blamed(board, old, monkeypatch, 
         connection.exec("__import__('time').sleep_ms(250)")
         write(connection, file)
 
-    write = install._write
-    monkeypatch.setattr(install, "_write", slowly)
+    write = install.write_file
+    monkeypatch.setattr(install, "write_file", slowly)
     put(board, {"boot.py": f"import machine\n{name}machine.WDT(timeout=3000)".encode()})
     if name:
         assert warned(old, board, "boot.py starts a watchdog", dry_run=False)

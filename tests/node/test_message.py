@@ -46,7 +46,7 @@ def test_the_command_takes_the_longest_message():
     [
         ("0103", "8 to 340 bytes, and this has 2"),
         (PAYLOAD + "a", "two digits for each byte"),
-        ("03" + PAYLOAD[2:], "reads formats 1 and 2"),
+        ("04" + PAYLOAD[2:], "reads formats 1 to 3"),
         ("absent.sbd", "absent.sbd: no such file"),
         ("notes.txt", "notes.txt: line 2: not a payload in hex"),
         ("empty.sbd", "empty.sbd: the file is empty"),

@@ -26,7 +26,7 @@ FORMAT_2 = bytes.fromhex(
 )
 
 # Format 3 holds 1, -2, 3, -4 and so on, in sections of these lengths; its generation is 300.
-LENGTHS_3 = (14, 10, 3, 4, 9, 4, 1)
+LENGTHS_3 = (14, 10, 3, 4, 9, 4, 1, 0)
 FORMAT_3 = bytes.fromhex(
     "03d8041c020306070a0b0e0f121316171a1b141e1f222326272a2b2e2f0632333608373a3b3e123f"
     "424346474a4b4e4f0852535657025adf9d2b46"
@@ -141,6 +141,7 @@ def test_the_state_of_an_old_node_in_trouble_fits_an_esp32s_inline_file(bench):
             (1, 4, 7, 2, 64, 8000, 8000, 8000, 8000),
             (500_000, 500_000, 8000, 9),
             (500_000,),
+            (),
         ])))
     """)
     assert size <= 128

@@ -122,7 +122,7 @@ def _from_file(entry: Delivery | LoggedAttempt, number: int, imei: str) -> Entry
 
 def _is_log_in_text(data: bytes) -> bool:
     text = data.decode("latin-1")
-    is_ours_in_hex = text.startswith(("01", "02")) and payloads.is_hex_lines(text)
+    is_ours_in_hex = text.startswith(("01", "02", "03")) and payloads.is_hex_lines(text)
     return is_ours_in_hex or mail.is_pasted(text) or "transmit_time" in text
 
 

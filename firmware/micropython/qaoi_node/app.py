@@ -62,6 +62,9 @@ def main(
                 raise
             time.sleep_ms(_WAKE_WINDOW_MS if boot.is_wake else BOOT_WINDOW_MS)
 
+            if plan.DOWNLINK and not boot.is_wake and _has_changed_plan(plan, saved, keeper.clock):
+                _end(keeper, True, False)
+
             from qaoi_node.node import Node
 
             radio = radio or radio_of(plan, keeper.clock)
@@ -71,6 +74,7 @@ def main(
             energy = energy or user_energy(plan)
             is_watched = plan.WATCHDOG and keeper.clock.start_watchdog()
             Node(plan, saved, boot, keeper, radio, energy).run(sensor, observer)
+            _end(keeper, True, False)
         finally:
             # Tools send Ctrl-C more than once, and a second must not escape the handler below.
             micropython.kbd_intr(-1)
@@ -112,6 +116,18 @@ def recall(plan: "PlanModule", clock: "Clock | None" = None) -> "tuple[Store, Re
     return saved, boot, Timekeeper(plan, clock or Clock(), saved.sections[store.TIME], boot)
 
 
+def _has_changed_plan(plan: "PlanModule", saved: "Store", clock: "Clock") -> bool:
+    from qaoi_node.downlink import Downlink
+    from qaoi_node.store import DOWNLINK
+
+    downlink = Downlink(plan, clock, saved.sections[DOWNLINK])
+    if not downlink.has_boot_work:
+        return False
+    from qaoi_node.install import at_boot
+
+    return at_boot(plan, clock, downlink, saved)
+
+
 def _save_time(saved: "Store", keeper: "Timekeeper", will_reset: bool) -> None:
     from qaoi_node.store import TIME
 
@@ -127,9 +143,13 @@ def hand_over(keeper: "Timekeeper", will_reset: bool, has_crashed: bool = False)
     # What is in RAM may be half way through a step, so the other parts stay as they were saved.
     saved = store.Store()
     boot = Resets(saved.sections[store.RESETS], "")
-    # A write for each boot that never gets going would wear the flash.
-    if saved.condition in (store.OK, store.REPAIRED) and not (has_crashed and boot.was_planned):
-        boot.end_program(has_crashed)
+    if has_crashed and boot.was_planned:
+        return  # It never got going, and a write for each such boot would wear the flash.
+    boot.end_program(has_crashed)
+    writes = int(saved.condition in (store.OK, store.REPAIRED))
+    if saved.condition == store.NEW and will_reset and keeper.reset_clears_rtc:
+        writes = 2  # Only flash can carry the time, and one file alone would look damaged.
+    for _ in range(writes):
         saved.save({store.TIME: keeper.saved(will_reset), store.RESETS: boot.saved()})
 
 

@@ -32,9 +32,10 @@ _MASK = 0xFFFFFFFF
 
 
 class Backlog:
-    def __init__(self, capacity: int, message_bytes: int) -> None:
+    def __init__(self, capacity: int, message_bytes: int, report_bytes: int = 0) -> None:
         """Recall the state. This writes nothing."""
         self._capacity, self._message_bytes = capacity, message_bytes
+        self._longest_bytes = (message_bytes - report_bytes - 16) // 2
         self._most_files = 2 + capacity * (80 + self._message_bytes // 2) // _FILE_BYTES
         self._next = self._first = self._guess = self.dropped = self.newest_s = 0
         self._packed = self._packed_end = self._size = self._low = self._high = 0
@@ -67,7 +68,7 @@ class Backlog:
         """Keep a reading; when full, in place of the oldest. None is a sample that failed."""
         self.newest_s = unix_s
         # One that cannot travel beside a fresh reading of its own length would block the rest.
-        if reading is None or 2 * len(reading) + 16 > self._message_bytes:
+        if reading is None or len(reading) > self._longest_bytes:
             self.dropped += 1
             self._append(_STATE, b"")
             return
@@ -77,9 +78,12 @@ class Backlog:
         self._append(_READING, reading)
         self._next += 1
 
-    def encode(self, flags: int, sequence: int, unix_s: int, reading: bytes) -> bytes:
+    def encode(
+        self, flags: int, sequence: int, unix_s: int, reading: bytes, report: bytes = b""
+    ) -> bytes:
         """A message with a fresh reading of up to 255 bytes, and what else the credits allow."""
-        head = struct.pack(message.HEADER, message.BACKLOG_FORMAT, flags, sequence & 0xFFFF, unix_s)
+        number = message.DOWNLINK_FORMAT if report else message.BACKLOG_FORMAT
+        head = struct.pack(message.HEADER, number, flags, sequence & 0xFFFF, unix_s) + report
         head += bytes((len(reading),)) + reading
         return head + self.pack(unix_s, self._message_bytes - len(head))
 

@@ -52,6 +52,8 @@ class PlanModule(Protocol):
     SAMPLE_EVERY: "int | None"
     CREDITS: int
     BACKLOG: int
+    DOWNLINK: bool
+    TRIAL_S: int  # Only in a plan that came by downlink, as is UPDATE.
 
 
 class UserRadio(Protocol):
@@ -60,6 +62,8 @@ class UserRadio(Protocol):
     def send(self, payload: bytes, time_left_ms: "Callable[[], int]") -> bool: ...
 
     def listen(self, time_left_ms: "Callable[[], int]") -> None: ...
+
+    def received(self) -> "bytes | None": ...
 
     def beacon(self) -> "tuple[int, int]": ...
 

@@ -4,6 +4,8 @@ import struct
 
 FORMAT = 1
 BACKLOG_FORMAT = 2  # Written by backlog.py, which only a node that samples on a timer has.
+DOWNLINK_FORMAT = 3  # The same, with a report on updates after the header.
+REPORT_BYTES = 7  # And more while an update arrives.
 HEADER = ">BBHI"  # Format, flags, sequence number, sample time in Unix seconds.
 HEADER_BYTES = 8
 MAX_BYTES = 340

@@ -15,6 +15,7 @@ from qaoi_node.time_search import TimeSearch
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from qaoi_node.backlog import Backlog
+    from qaoi_node.downlink import Downlink
     from qaoi_node.interfaces import EnergySource, Observer, PlanModule, UserRadio, UserSensor
 
 # The node keeps this clear of a slot's two ends, so that a small clock error stays inside it.
@@ -58,6 +59,16 @@ class Node:
             bool(self._energy),
             radio.hears_time,
         )
+        if plan.SAMPLE_EVERY or plan.DOWNLINK:  # An update can start or stop the timer.
+            from qaoi_node.backlog import Backlog
+
+            report_bytes = message.REPORT_BYTES * plan.DOWNLINK
+            self.backlog = Backlog(plan.BACKLOG, plan.MESSAGE_BYTES, report_bytes)
+        self.downlink: "Downlink | None" = None
+        if plan.DOWNLINK:
+            from qaoi_node.downlink import Downlink
+
+            self.downlink = Downlink(plan, clock, sections[store.DOWNLINK])
         self._now_s = self._saved_s = schedule.time_s
         was_lost = schedule.time_lost
         if radio.hears_time:
@@ -78,7 +89,8 @@ class Node:
         )
 
     def run(self, sensor: "UserSensor | None", observer: "Observer | None") -> None:
-        self._source, self._observer, plan = sensor, observer, self._plan
+        """Returns only if the board must restart, to change its plan."""
+        self._source, self._observer = sensor, observer
         culprit = self.resets.count()
         if culprit == resets.SENSOR:
             self.sensor.blame()
@@ -88,17 +100,17 @@ class Node:
             self.search.wait(1)
         if self._store.condition != store.OK:
             self._save()  # And again below, so that both files are whole.
-        if plan.SAMPLE_EVERY:
-            from qaoi_node.backlog import Backlog
-
-            self.backlog = Backlog(plan.BACKLOG, plan.MESSAGE_BYTES)
-            if not self._is_continued:
-                self.backlog.keep_guesses()
+        if self.backlog and not self._is_continued:
+            self.backlog.keep_guesses()
         gc.threshold(4096)  # All is loaded, so collecting less often now costs no room.
         must_save = not self._is_continued
         while True:
             self._rest(must_save)
             must_save = self._wake()
+            if self.downlink and self.downlink.wants_restart(self._now_s, self.schedule):
+                self._save()
+                if self._store.is_kept:
+                    return
 
     def _rest(self, must_save: bool) -> None:
         clock, mode = self._clock, self._plan.SLEEP
@@ -128,6 +140,8 @@ class Node:
         if self._due_s <= now_s:
             self._due_s = self.schedule.next_wake(now_s)
         wake_s = min(self._due_s, self._next_sample_s(), self._next_look_s())
+        if self.downlink and self.downlink.due_s > now_s:
+            wake_s = min(wake_s, self.downlink.due_s)
         if self.schedule.time_lost:
             wake_s = min(wake_s, self._saved_s + _LOST_TIME_SAVE_S)
         return self._slot_at(max(wake_s - 1, now_s)) + 1
@@ -194,13 +208,20 @@ class Node:
         radio.count_attempt()
         self.resets.begin(resets.RADIO)
         if self._save():
-            encode = self.backlog.encode if self.backlog else message.encode
-            payload = encode(flags, radio.attempts, sampled_s, reading or b"")
+            fields, downlink = (flags, radio.attempts, sampled_s, reading or b""), self.downlink
+            if self.backlog:
+                payload = self.backlog.encode(
+                    *fields, report=downlink.report() if downlink else b""
+                )
+            else:
+                payload = message.encode(*fields)
             slot_end_ms = self._start_s(self._slot_at(self._now_s) + 1) * 1000 - self._guard_ms
             # Better late than never, if a slow sensor has used up the slot.
             outcome = radio.send(payload, max(slot_end_ms, clock.now_ms() + clock.slot_ms * 3 // 4))
 
             is_delivered = outcome.status == DELIVERED
+            if downlink:
+                downlink.settle(is_delivered and not flags & message.FALLBACK, outcome.received)
             if is_delivered and self.backlog:
                 self.backlog.release()
             is_fresh = is_delivered and self.sensor.delivered(reading)
@@ -281,6 +302,7 @@ class Node:
         was_on_flash, self._saved_s = self._store.is_on_flash, self._now_s
         parts = self.schedule, self.keeper, self.search, self.sensor, self.resets, self.radio
         sections = [part.saved() for part in parts] + [(self._harvest_count,)]
+        sections.append(self.downlink.saved() if self.downlink else ())
         self._store.save(dict(enumerate(sections)))
         if self._store.is_on_flash or not was_on_flash:
             return True

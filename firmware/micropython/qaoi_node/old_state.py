@@ -36,7 +36,7 @@ def upgrade(data: bytes) -> "tuple[int, list[Sequence[int]]] | None":
     measuring_ms = old["heard_ms"] and anchor_ms - old["heard_ms"] + 1
     return old["generation"], [
         take("plan_tag unix_s age_s tokens time_lost")
-        + [0, not old["time_lost"], 0, 0]
+        + [0, 0 if old["time_lost"] else 1000, 0, 0]
         + take("doubt is_doubted")
         + [old["attempts"] % 5]
         + take("strain_s pause_s"),
@@ -50,4 +50,5 @@ def upgrade(data: bytes) -> "tuple[int, list[Sequence[int]]] | None":
         + take("power_resets watchdog_resets crash_resets other_resets"),
         take("attempts deliveries radio_errors") + [0],
         take("harvest_count"),
+        (),
     ]

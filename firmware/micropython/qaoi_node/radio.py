@@ -20,6 +20,7 @@ class Outcome:
     status = UNKNOWN
     pause_s = 0  # For which the network asks it to keep quiet.
     network_ms = 0  # The network's time as the radio returned, or 0 if it heard none.
+    received = b""  # A message to the node.
 
 
 class Radio:
@@ -63,6 +64,11 @@ class Radio:
             if getattr(error, "is_unsent", False):
                 outcome.status = UNSENT
         self.deliveries += outcome.status == DELIVERED
+        try:
+            if hasattr(driver, "received"):
+                outcome.received = bytes(driver.received() or b"")
+        except Exception as error:
+            self._failed(error)
         self._resets = 0  # Not after listening, which draws less.
         return self._with_time(outcome)
 

@@ -21,11 +21,11 @@ def report() -> "dict[str, object]":
     except Exception:
         driver = None
     node = Node(plan, saved, boot, keeper, driver, app.user_energy(plan))
-    schedule, dropped = node.schedule, None
-    if plan.SAMPLE_EVERY:
-        from qaoi_node.backlog import Backlog
+    schedule, update = node.schedule, None
+    if node.downlink:
+        from qaoi_node.update_format import PHASES
 
-        dropped = Backlog(plan.BACKLOG, plan.MESSAGE_BYTES).dropped
+        update = {"phase": PHASES.split()[node.downlink.phase], "ignored": node.downlink.ignored}
     return {
         "plan_id": plan.PLAN_ID,
         "unix_s": unix_s,
@@ -43,7 +43,8 @@ def report() -> "dict[str, object]":
         "listens": node.search.looks * node.radio.can_listen,
         "sensor_errors": node.sensor.errors,
         "radio_errors": node.radio.errors,
-        "readings_dropped": dropped,
+        "readings_dropped": node.backlog.dropped if node.backlog else None,
+        "update": update,
         "resets": {
             "power": boot.power,
             "watchdog": boot.watchdog,

@@ -12,11 +12,11 @@ from qaoi_node import ports
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable, Sequence
 
 FORMAT = const(3)
-SCHEDULE, TIME, TIME_SEARCH, SENSOR, RESETS, RADIO, ENERGY = range(7)
-_SECTIONS = const(7)
+SCHEDULE, TIME, TIME_SEARCH, SENSOR, RESETS, RADIO, ENERGY, DOWNLINK = range(8)
+_SECTIONS = const(8)
 _FILES = ("qaoi_state0", "qaoi_state1")
 _MOST_BYTES = const(256)
 
@@ -63,7 +63,7 @@ def _encode(generation: int, sections: "list[Sequence[int]]") -> bytes:
     128 bytes without erasing a block, and on a full disk too.
     """
     numbers = [generation]
-    for values in sections:
+    for values in sections if sections[DOWNLINK] else sections[:DOWNLINK]:
         numbers.append(len(values))
         numbers.extend(values)
     data = bytearray((FORMAT,))
@@ -87,18 +87,21 @@ def _decode(content: "bytes | None") -> "tuple[int, list[Sequence[int]]]":
         from qaoi_node.old_state import upgrade
 
         return upgrade(content[:-4]) or (0, sections)
-    numbers, number, shift = [], 0, 0
-    for byte in content[1:-4]:
+    # The last section may be left out, and then has the length 0.
+    take_byte = list(reversed(content[1:-4] + b"\0")).pop
+    generation = take_number(take_byte)
+    for section in range(_SECTIONS):
+        sections[section] = [take_number(take_byte) for _ in range(take_number(take_byte))]
+    return generation, sections
+
+
+def take_number(take_byte: "Callable[[], int]") -> int:
+    number = shift = 0
+    while (byte := take_byte()) > 127:
         number |= (byte & 127) << shift
         shift += 7
-        if byte < 128:
-            numbers.append(~(number >> 1) if number & 1 else number >> 1)
-            number = shift = 0
-    end = 1
-    for section in range(_SECTIONS):
-        start, end = end + 1, end + 1 + numbers[end]
-        sections[section] = numbers[start:end]
-    return numbers[0], sections
+    number |= byte << shift
+    return ~(number >> 1) if number & 1 else number >> 1
 
 
 def _write(name: str, content: bytes) -> bool:

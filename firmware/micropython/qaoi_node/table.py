@@ -83,22 +83,30 @@ class Table(Page):
         file: "BinaryIO" = open(find(self.name, ""), "rb")
         return file
 
+    def block(self, file: "BinaryIO", entry: int) -> bytes:
+        # Entry 0 is the common lines, and entry n + 1 page n.
+        return bytes(file.read(self._enter_entry(file, entry)))
+
     def _page(self, file: "BinaryIO", entry: int) -> "Iterator[int]":
+        self._enter_entry(file, entry)
+        while True:
+            yield from file.read(_CHUNK_BYTES)
+
+    def _enter_entry(self, file: "BinaryIO", entry: int) -> int:
         width = self._width
         index_block = entry // INDEX_ENTRIES * (width + INDEX_ENTRIES * width + 4)
         self._enter_block(file, index_block)
         file.seek(entry % INDEX_ENTRIES * width, 1)
-        self._enter_block(file, int.from_bytes(file.read(width), "big"))
-        while True:
-            yield from file.read(_CHUNK_BYTES)
+        return self._enter_block(file, int.from_bytes(file.read(width), "big"))
 
-    def _enter_block(self, file: "BinaryIO", offset: int) -> None:
-        # Check the block at `offset`, and go to the start of its data.
+    def _enter_block(self, file: "BinaryIO", offset: int) -> int:
+        # Check the block at `offset`, go to the start of its data, and return their size.
         file.seek(offset)
         size = int.from_bytes(file.read(self._width), "big")
         if _crc(file, size, self._stamp + offset).to_bytes(4, "big") != file.read(4):
             raise Damaged(self.name)
         file.seek(offset + self._width)
+        return size
 
 
 def load_plan() -> "PlanModule":

@@ -11,7 +11,9 @@ from qaoi_offline.site.radios import RadioKind
 
 HEADER_BYTES = 8
 LONGEST_GROUP_HEAD_BYTES = 7
-_FRESH_HEAD_BYTES = HEADER_BYTES + 1
+LONGEST_PACKED_READING_BYTES = 255
+REPORT_BYTES = 7
+"""On updates, from a node with a downlink."""
 _GROUP_HEAD_BYTES = 5  # Count, size, and an age of up to 24 days.
 _GROUP_READINGS = 127
 
@@ -26,6 +28,13 @@ class MessageSizes:
     """The most that a message is filled up to."""
     backlog: int
     sample_every_s: float | None
+    has_downlink: bool = False
+
+    @property
+    def _fresh_head_bytes(self) -> int:
+        """All that comes before the fresh reading, its length included."""
+        is_packed = bool(self.sample_every_s or self.has_downlink)
+        return HEADER_BYTES + REPORT_BYTES * self.has_downlink + is_packed
 
     @property
     def allowed_bytes(self) -> int:
@@ -34,7 +43,7 @@ class MessageSizes:
     @property
     def longest_kept_bytes(self) -> int:
         """The longest reading that the backlog keeps: it must fit beside a fresh one as long."""
-        return (self.allowed_bytes - _FRESH_HEAD_BYTES - LONGEST_GROUP_HEAD_BYTES) // 2
+        return (self.allowed_bytes - self._fresh_head_bytes - LONGEST_GROUP_HEAD_BYTES) // 2
 
     @cached_property
     def readings_that_fit(self) -> int:
@@ -48,11 +57,11 @@ class MessageSizes:
     def size_bytes(self, readings: int) -> int:
         """Of a message with a fresh reading and so many from the backlog."""
         if not self.sample_every_s:
-            return HEADER_BYTES + self.reading_bytes
+            return self._fresh_head_bytes + self.reading_bytes
         step_bytes = math.ceil(math.ceil(self.sample_every_s).bit_length() / 7)
         groups = [min(left, _GROUP_READINGS) for left in range(readings, 0, -_GROUP_READINGS)]
         heads = sum(_GROUP_HEAD_BYTES + step_bytes * (count > 1) for count in groups)
-        return _FRESH_HEAD_BYTES + heads + (readings + 1) * self.reading_bytes
+        return self._fresh_head_bytes + heads + (readings + 1) * self.reading_bytes
 
     def messages_within(self, credits_per_s: float) -> float:
         """The most messages a second that cannot cost more, however the readings fall on them."""

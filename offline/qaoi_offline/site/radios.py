@@ -13,6 +13,8 @@ class RadioKind:
     title: str
     driver: tuple[str, str] | None
     """The module in `qaoi_node` and its class, for a modem on a UART. None is the user's file."""
+    downlink_driver: tuple[str, str] | None
+    """The one that also reads what a session brings."""
     shortest_slot_s: int
     time_span: tuple[datetime, datetime]
     """The first and the last date that a node with this radio can tell."""
@@ -29,6 +31,8 @@ class RadioKind:
     session_a: float
     session_s: float
     """An attempt is taken to cost this long at `session_a`."""
+    download_s: float
+    """What a message to the node adds to a session."""
     listen_s: float
     """The longest that the node listens for the network's time; 0 if it is not known to."""
 
@@ -48,6 +52,7 @@ class RadioKind:
 ROCKBLOCK = RadioKind(
     "RockBLOCK",
     driver=("iridium", "RockBlock"),
+    downlink_driver=("iridium_mailbox", "RockBlockMailbox"),
     # About 10 s for the modem to start, up to 20 s for an exchange, and the commands around it.
     shortest_slot_s=40,
     # The two eras of Iridium time that the driver knows.
@@ -59,6 +64,7 @@ ROCKBLOCK = RadioKind(
     idle_a=45e-3,
     session_a=150e-3,
     session_s=20,
+    download_s=2,
     listen_s=17,
 )
 
@@ -68,6 +74,7 @@ RADIOS = {
         ROCKBLOCK,
         title="radio of your own",
         driver=None,
+        downlink_driver=None,
         shortest_slot_s=1,
         # Messages carry the time as 32 bits of seconds.
         time_span=(datetime(1970, 1, 1, tzinfo=UTC), datetime(2106, 1, 1, tzinfo=UTC)),

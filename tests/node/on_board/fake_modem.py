@@ -4,7 +4,7 @@ from fake_board import board
 
 OK = b"\r\nOK\r\n"
 ERA_3_MS = 1_739_556_857_000
-KINDS = ("SBDWB", "MSSTM", "SBDIX", "SBDD", "SBDS\r", "SBDST?", "SBDLOE", "CSQ")
+KINDS = ("SBDWB", "MSSTM", "SBDIX", "SBDD", "SBDS\r", "SBDST?", "SBDLOE", "SBDRB", "CSQ")
 
 
 class Settings:
@@ -23,6 +23,7 @@ class Modem:
             "SBDD": b"\r\n0\r\n" + OK,
             "CSQ": b"\r\n+CSQ:4\r\n" + OK,
             "SBDLOE": b"\r\n+SBDLOE:0,421\r\n" + OK,
+            "SBDRB": bytes(4) + OK,
             "AT": OK,
         }
         self.replies.update(replies)

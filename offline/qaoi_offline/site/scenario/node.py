@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from qaoi_offline.site.messages import HEADER_BYTES, MessageSizes
+from qaoi_offline.site.messages import HEADER_BYTES, LONGEST_PACKED_READING_BYTES, MessageSizes
 from qaoi_offline.site.radios import RADIOS, RadioKind
 from qaoi_offline.site.scenario.fields import PositiveSlots, Section
 
@@ -53,9 +53,15 @@ class NodeSettings(Section):
     reading_bytes: Annotated[int, Field(ge=1)] = 8
     backlog: Annotated[int, Field(ge=1, le=MAX_BACKLOG)] = 256
 
+    downlink: bool = False
+
     @property
     def radio_kind(self) -> RadioKind:
         return RADIOS[self.radio]
+
+    @property
+    def driver(self) -> tuple[str, str] | None:
+        return self.radio_kind.downlink_driver if self.downlink else self.radio_kind.driver
 
     @property
     def modem_never_sleeps(self) -> bool:
@@ -68,7 +74,7 @@ class NodeSettings(Section):
     def message_sizes(self, slot_s: Fraction) -> MessageSizes:
         every_s = float(self.sample_every * slot_s) if self.sample_every else None
         return MessageSizes(
-            self.radio_kind, self.reading_bytes, self.credits, self.backlog, every_s
+            self.radio_kind, self.reading_bytes, self.credits, self.backlog, every_s, self.downlink
         )
 
     @field_validator("credits", "reading_bytes")
@@ -93,6 +99,10 @@ class NodeSettings(Section):
             raise ValueError("give both sda_pin and scl_pin, or neither for the bus's own pins")
         if self.sda_pin is not None and self.rtc is None:
             raise ValueError('sda_pin wires a clock; add rtc = "ds3231", or remove it')
+        if self.downlink and self.reading_bytes > LONGEST_PACKED_READING_BYTES:
+            raise ValueError(
+                f"with downlink, reading_bytes is at most {LONGEST_PACKED_READING_BYTES}; lower it"
+            )
         users: dict[int | str, str] = {}
         for key in (*_MODEM_PIN_KEYS, *_RTC_PIN_KEYS):
             if (pin := getattr(self, key)) is not None and users.setdefault(pin, key) != key:
