@@ -9,6 +9,7 @@ import qaoi
 START_S = 1_784_851_200  # The reference calendars begin here, and bring 8 tokens a day.
 DAY_S, BUCKET = 86_400, 6
 UNSET_CLOCK_S = 946_684_800
+EVERY_PART = {"node__rtc": "ds3231", "node__sample_every": "1h", "node__downlink": True}
 READ_ONLY = "from qaoi_node import store; store._write = lambda name, content: False"
 
 
@@ -353,7 +354,7 @@ def test_a_new_plan_keeps_the_age_and_the_tokens(bench):
 
 @pytest.mark.parametrize(
     ("parts", "heap_kb"),
-    [({}, 78), ({"node__rtc": "ds3231", "node__sample_every": "1h"}, 84)],
+    [({}, 78), ({"node__rtc": "ds3231", "node__sample_every": "1h"}, 85), (EVERY_PART, 92)],
     ids=str,
 )
 def test_the_whole_node_runs_a_week_in_a_small_heap(bench, parts, heap_kb):

@@ -23,7 +23,8 @@ WORST_RATE = const(8)
 _UNIX_S_AT_2000 = const(946_684_800)
 # A deep sleep ends this much early, since it ends in a boot; a shorter one would save nothing.
 _BOOT_MS = const(15_000)
-_SHORTEST_DEEP_SLEEP_MS, _SHORTEST_WITHOUT_LIGHT_SLEEP_MS = const(300_000), const(30_000)
+_SHORTEST_DEEP_SLEEP_MS = const(300_000)
+_SHORTEST_WITHOUT_LIGHT_SLEEP_MS = const(30_000)
 _ONE_TICK_MS = const(1_100)  # Of a reference that shows whole seconds.
 _SHORTEST_WATCHDOG_MS = const(30_000)
 _LONG_SLEEP_MS = const(20_000)  # A shorter one is off by 2 s or so at worst.

@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from qaoi_node.interfaces import PlanModule
 
 _ADDRESS = const(0x68)
-_TIME, _CONTROL, _STATUS = const(0x00), const(0x0E), const(0x0F)
+_TIME = const(0x00)
+_CONTROL = const(0x0E)
+_STATUS = const(0x0F)
 _RUNS_ON_BATTERY = const(0x1C)  # The control register as at power-on.
 _HAS_STOPPED = const(0x80)  # OSF
 _12_HOURS = const(0x40)

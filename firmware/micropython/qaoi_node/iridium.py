@@ -25,7 +25,9 @@ _PROBE_TIMEOUT_MS = const(1_000)
 _COMMAND_TIMEOUT_MS = const(5_000)  # As in the vendor's own driver.
 _SIGNAL_TIMEOUT_MS = const(12_000)  # +CSQ takes 10 s at worst.
 _NAP_MS = const(1_500)
-_FIRST_SIGNAL_ROUND, _SIGNAL_ROUNDS = const(5), const(8)  # Of the search, which naps after each.
+# Of the search, which naps after each.
+_FIRST_SIGNAL_ROUND = const(5)
+_SIGNAL_ROUNDS = const(8)
 _LONGEST_PREPARATION_MS = const(300_000)  # A cold start takes 30 s; the rest finds the network.
 _SHORTEST_SESSION_MS = const(8_000)  # A short message takes about 5 s.
 _LONGEST_SESSION_S = const(60)
@@ -40,7 +42,8 @@ _NETWORK_TICK_MS = const(90)
 _LAST_SUCCESS = const(4)
 _NO_NETWORK = const(32)
 _MAILBOX_FAILED = const(2)  # The MT status of a session that failed.
-_TOO_SOON, _TRAFFIC_MANAGEMENT = const(36), const(38)
+_TOO_SOON = const(36)
+_TRAFFIC_MANAGEMENT = const(38)
 _PAUSE_S = const(180)
 # Failures that need a person. A later attempt may not meet the others.
 _FAULTS = (12, 14, 15, 16, 33, 34, 64, 65)

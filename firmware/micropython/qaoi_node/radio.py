@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from qaoi_node.interfaces import UserRadio
 
 # A radio that resets the chip rests for this long, and twice as long each time, up to 5.3 h.
-_FIRST_REST_S, _MOST_DOUBLINGS = const(300), const(6)
+_FIRST_REST_S = const(300)
+_MOST_DOUBLINGS = const(6)
 
 
 class Outcome:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 LIGHT_SLEEP, SENSOR, RADIO = 1, 2, 4
 _ALL_STEPS = const(7)
 # Light sleep is given up after two resets, and tried again after this many attempts.
-_LIGHT_SLEEP_STRIKES, _LIGHT_SLEEP_RETRY = const(2), const(64)
+_LIGHT_SLEEP_STRIKES = const(2)
+_LIGHT_SLEEP_RETRY = const(64)
 
 
 class Resets:

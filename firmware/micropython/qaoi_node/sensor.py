@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from qaoi_node.interfaces import UserSensor
 
 # What the sensor has shown since it last failed.
-_UNPROVEN, _SLOW, _QUICK = const(0), const(1), const(2)
+_UNPROVEN = const(0)
+_SLOW = const(1)
+_QUICK = const(2)
 _MOST_HANGS = const(5)  # After which it is left out of 16 messages.
 
 
