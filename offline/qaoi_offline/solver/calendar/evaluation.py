@@ -15,6 +15,8 @@ from qaoi_offline.solver.metrics import Visits
 # calendar, which is cheap anyway, gets a resolution at which next to nothing is folded.
 _RESOLUTION_TIMES_ROWS = 300_000_000
 _LEAST_RESOLUTION = 32
+# Enough for a pass that only shows where the mass lies.
+_ROUGH_RESOLUTION = 6
 # Each step may add a cohort, for which room is made before the call.
 _MOST_STEPS_PER_CALL = 2048
 
@@ -45,16 +47,19 @@ class ForwardPass:
         steps: Steps,
         reads: Reads,
         stretch: Stretch,
+        is_exact: bool = True,
     ) -> None:
         bucket, slots = model.energy.bucket, stretch.end - stretch.first
         line_rules = timetable.line_rules.up_to_age(model.max_age)
+        resolution = max(_RESOLUTION_TIMES_ROWS // (slots * (bucket + 1)), _LEAST_RESOLUTION)
         self._settings = forward.ForwardSettings(
             np.append(timetable.by_slot(model.horizon)[steps.slots[:-1]], -1),
             narrow(line_rules.offsets),
             narrow(line_rules.switches),
             model.energy.loss_is_free,
             model.max_age or 0,
-            max(_RESOLUTION_TIMES_ROWS // (slots * (bucket + 1)), _LEAST_RESOLUTION),
+            resolution if is_exact else _ROUGH_RESOLUTION,
+            is_exact,
         )
         self._inputs = (
             steps,

@@ -57,6 +57,8 @@ class ForwardSettings(NamedTuple):
     max_age: int
     resolution: int
     """Folding leaves cohorts no further apart than their age divided by this."""
+    is_exact: bool
+    """If not, cohorts are also folded across switch points."""
 
 
 class Tallies(NamedTuple):
@@ -115,7 +117,7 @@ def advance(
             read += 1
         if step % _STEPS_PER_TIDY == 0:
             in_use = rows[fewest * states : (most + 1) * states]
-            count = _tidy(cohorts, in_use, count, slot, settings.resolution, tallies.spells)
+            count = _tidy(cohorts, in_use, count, slot, settings, tallies.spells)
         if len(threshold_grid):
             for tokens in range(max(fewest, 1), most + 1):
                 table = occupancy[step - first_step, tokens - 1]
@@ -268,7 +270,7 @@ def _bin(births: Ints, mass: Floats, slot: int, threshold_grid: Ints, occupancy:
 
 @piece
 def _tidy(
-    cohorts: Cohorts, rows: Floats, count: int, slot: int, resolution: int, spells: Floats
+    cohorts: Cohorts, rows: Floats, count: int, slot: int, settings: ForwardSettings, spells: Floats
 ) -> int:
     """Drop the cohorts that have died out and fold those that may be; return how many stay.
 
@@ -292,8 +294,9 @@ def _tidy(
                 max(apart_until[index], apart_until[index + 1]),
             )
             width = births[younger] - births[max(older, 0)]
-            is_near = older >= 0 and width * resolution <= slot + 1 - births[younger]
-            if stays and is_near and totals[index] < _HEAVY and until < slot:
+            is_near = older >= 0 and width * settings.resolution <= slot + 1 - births[younger]
+            is_alike = until < slot or not settings.is_exact
+            if stays and is_near and is_alike and totals[index] < _HEAVY:
                 stays, share = False, (births[index] - births[older]) / width
                 # Its spell is booked as ending here, and the neighbours' as going on from here.
                 spells[slot + 1 - births[index]] += totals[index]

@@ -43,7 +43,8 @@ def occupancy_backwards(
 
     The forward pass keeps checkpoints, from which it runs again for each part in turn.
     """
-    run = ForwardPass(model, guide, steps, _NO_READS, Stretch.whole(model))
+    # A guide for outages has its thresholds at any birth, so an exact pass could fold little.
+    run = ForwardPass(model, guide, steps, _NO_READS, Stretch.whole(model), not model.outages)
     bucket, count = model.energy.bucket, len(steps.slots)
     by_age = _FAULT_MASS * np.column_stack((np.ones(len(grid)), grid)) * (grid < NEVER)[:, None]
     faults = np.kron(steps.hidden.shares, by_age)

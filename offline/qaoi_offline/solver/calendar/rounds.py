@@ -18,14 +18,17 @@ from qaoi_offline.solver.calendar.occupancy import occupancy_backwards, threshol
 from qaoi_offline.solver.calendar.optimum import CalendarOptimum, Solution
 from qaoi_offline.solver.calendar.steps import Steps, Timetable
 
-# The share of the mean age that the slack may cost, and those for a coarse and a fine grid.
-_FOR_THE_SLACK, _COARSE, _FINE = 1e-3, 0.03, 0.004
+# Shares of the mean age that may be lost: to the slack of the bound, and to a search's grid of
+# thresholds. Its slack gets a third of that.
+_FOR_THE_BOUND, _COARSE, _FINE = 1e-3, 0.03, 0.004
 # A search ends with a round that gains less than this share of the mean age.
 _SETTLED = 2e-4
 # A round's work is its slots times tokens. All rounds of a search get so much, within limits.
 _MOST_ROWS, _FEWEST_ROUNDS, _MOST_ROUNDS = 1_200_000, 2, 16
 # Up to so many rows, a second search follows, on a fine grid and in every link slot.
 _FEW_ROWS = 200_000
+# Up to so many, a third does the same from the start, since a search ends at a local optimum.
+_VERY_FEW_ROWS = 65_000
 # The first search tries one slot in each run of this share of the link slots before a read.
 _RUN = 0.1
 # It also tries those where the first guess sends with this chance, as just before a token comes.
@@ -39,16 +42,19 @@ def best_found(optimum: CalendarOptimum, is_compared_only: bool = False) -> Solu
     model, cap = optimum.model, optimum.first_cap
     if not model.outages:
         return optimum.solve()
-    ignoring = CalendarOptimum(optimum.scenario, model.ignoring_outages())
-    guess = ignoring.certified(cap, _FOR_THE_SLACK)
-    settings = optimum.pass_settings(cap, _FOR_THE_SLACK)
-    best = _search(optimum, guess, settings, _worth_trying(optimum, guess))
-    del guess, ignoring  # Their arrays by slot are large.
-    if len(model.links) * model.energy.bucket <= _FEW_ROWS and not is_compared_only:
-        finer = _search(optimum, best, settings)
-        best = min(best, finer, key=lambda each: optimum.mean_age(each.metrics))
+    rows = len(model.links) * model.energy.bucket
+    guess = _ignoring_outages(optimum, _COARSE / 3)
+    found = [_search(optimum, guess, _worth_trying(optimum, guess))]
+    del guess  # Its arrays by slot are large.
+    if rows <= _FEW_ROWS and not is_compared_only:
+        found.append(_search(optimum, found[0]))
+        if rows <= _VERY_FEW_ROWS:
+            found.append(_search(optimum, _ignoring_outages(optimum, 0.0)))
+    best = min(found, key=lambda each: optimum.mean_age(each.metrics))
     # No table beats a node that sees the outages.
-    bound = 0.0 if is_compared_only else optimum.induct(settings)[1]
+    bound = (
+        0.0 if is_compared_only else optimum.induct(optimum.pass_settings(cap, _FOR_THE_BOUND))[1]
+    )
     gap_slots = max(optimum.mean_age(best.metrics) - bound, 0.0)
     return best._replace(certificate=replace(best.certificate, gap_slots=gap_slots))
 
@@ -72,14 +78,21 @@ def improved(
     return choosing.timetable()
 
 
-def _search(
-    optimum: CalendarOptimum, start: Solution, settings: BackwardSettings, few: Ints | None = None
-) -> Solution:
+def _ignoring_outages(optimum: CalendarOptimum, slack_share: float) -> Solution:
+    """The first guess: the optimum for independent losses of the same mean."""
+    ignoring = CalendarOptimum(optimum.scenario, optimum.model.ignoring_outages())
+    return ignoring.certified(optimum.first_cap, slack_share)
+
+
+def _search(optimum: CalendarOptimum, start: Solution, few: Ints | None = None) -> Solution:
     """The best plan of any round: coarsely in a `few` slots, or else finely in all."""
     slots, grid_share = (optimum.model.links, _FINE) if few is None else (few, _COARSE)
+    settings = optimum.pass_settings(start.certificate.age_cap, grid_share / 3)
     rounds = _MOST_ROWS // max(len(slots) * optimum.model.energy.bucket, 1)
+    # Where every slot is read, a second round gains next to nothing.
+    fewest = 1 if optimum.scenario.settings.policy.objective == "aoi" else _FEWEST_ROUNDS
     best, least = start, np.inf
-    for _ in range(np.clip(rounds, _FEWEST_ROUNDS, _MOST_ROUNDS)):
+    for _ in range(np.clip(rounds, fewest, _MOST_ROUNDS)):
         plan = improved(optimum, best.timetable, slots, settings, grid_share)
         metrics = optimum.metrics(plan, settings.age_cap)
         before, age = least, optimum.mean_age(metrics)

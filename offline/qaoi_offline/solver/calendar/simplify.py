@@ -72,7 +72,7 @@ def _pilot_price(optimum: CalendarOptimum, trials: Trials) -> float | None:
     if start.query_probability.sum() < _FEWEST_PILOT_QUERIES:
         return None
     shorter = CalendarOptimum(optimum.scenario, start)
-    rough = best_found(shorter)
+    rough = best_found(shorter, is_compared_only=True)
     if not rough.metrics.tx_rate:
         return None
     pilot = Trials(shorter, rough)
