@@ -21,18 +21,16 @@ from qaoi_offline.solver.calendar.steps import Steps, Timetable
 _FAULT_MASS = 1e-8
 # Rounding a threshold by a share x costs about x squared over this, as a share of the mean age.
 _FLATNESS = 16
-# Time and memory grow with the grid; a tolerance that needs more is met by the rough optimum.
-_MOST_GRID_AGES = 48
 # Numbers of occupancy held at once: 32 MB.
 _MOST_OCCUPANCY = 4_000_000
 
 _NO_READS = Reads(np.zeros(0, np.int64), np.zeros(0))
 
 
-def threshold_grid(oldest: int, share: float) -> Ints:
+def threshold_grid(oldest: int, share: float, most_ages: int) -> Ints:
     """Ages so close that rounding to them costs about that share of the mean age."""
     ratio = 1 + math.sqrt(_FLATNESS * share)
-    count = min(2 + int(math.log(oldest, ratio)), _MOST_GRID_AGES)
+    count = min(2 + int(math.log(oldest, ratio)), most_ages)
     return np.unique(np.geomspace(1, oldest, count).round().astype(np.int64))
 
 

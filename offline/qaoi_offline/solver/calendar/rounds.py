@@ -20,7 +20,8 @@ from qaoi_offline.solver.calendar.steps import Steps, Timetable
 
 # Shares of the mean age that may be lost: to the slack of the bound, and to a search's grid of
 # thresholds. Its slack gets a third of that.
-_FOR_THE_BOUND, _COARSE, _FINE = 1e-3, 0.03, 0.004
+_FOR_THE_BOUND, _COARSE, _FINE = 1e-3, 0.03, 0.0005
+_MOST_GRID_AGES = 128
 # A search ends with a round that gains less than this share of the mean age.
 _SETTLED = 2e-4
 # A round's work is its slots times tokens. All rounds of a search get so much, within limits.
@@ -69,7 +70,8 @@ def improved(
     """One round. The new plan is silent outside `slots`."""
     model = optimum.model
     steps = Steps.of(model, slots, [0, model.horizon])
-    grid = np.append(threshold_grid(min(optimum.rare_age, settings.age_cap), grid_share), NEVER)
+    oldest = min(settings.age_cap, model.horizon)
+    grid = np.append(threshold_grid(oldest, grid_share, _MOST_GRID_AGES), NEVER)
     chooser = Chooser.among(grid, len(steps.slots), model.energy.bucket)
     choosing = BackwardPass(model, steps, optimum.reads, settings)
     with stage("Allowing for outages") as report:

@@ -20,6 +20,8 @@ MANY_ROWS = 200_000
 
 # A slot is dropped at once if its chance of a send is below this share of the tolerance.
 _ALL_BUT_NEVER = 1e-3
+# Time and memory grow with the grid; a tolerance that needs more is met by the rough optimum.
+_MOST_GRID_AGES = 48
 # The share of the tolerance for the slack of a trial's passes, whose errors only misguide.
 _FOR_THE_SLACK = 0.1
 
@@ -34,7 +36,8 @@ class Trials:
         self._kept_slots = _kept_slots(optimum, rough.timetable.slots, chances)
         self._allowed = rough.timetable
         self._keep_to(np.flatnonzero(chances > _ALL_BUT_NEVER * tolerance))
-        self.threshold_grid = threshold_grid(min(optimum.rare_age, self._cap), tolerance)
+        oldest = min(optimum.rare_age, self._cap)
+        self.threshold_grid = threshold_grid(oldest, tolerance, _MOST_GRID_AGES)
         self.samples: Samples | None = None
         """From the last trial, for the next to learn its shared lines from."""
 
