@@ -17,7 +17,7 @@ from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
 from qaoi_hil.judging import ages
 from qaoi_hil.world import lengths
 from qaoi_offline.solver.rules import Rules
-from support import REFERENCE, run_qaoi
+from support import REFERENCE, call_qaoi
 
 ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4, "energy.refill": "steady"}
 
@@ -81,7 +81,7 @@ def test_a_broken_age_counter_fails_and_the_replay_fails_alike(bundle, board):
     verdict = qaoi_hil.run(bundle, board.port, slots=100, seed=3)
     assert verdict.mismatches > 0
     assert re.match(r"slot \d+: the node counts age=\d+, not \d+", verdict.failures[0])
-    assert verdict.explain() in run_qaoi(*shlex.split(verdict.replay)[1:], status=1).stdout
+    assert verdict.explain() in call_qaoi(*shlex.split(verdict.replay)[1:], status=1).stdout
 
 
 def test_a_flipped_bit_in_a_table_fails_though_the_node_goes_on_sending(bundle, board):

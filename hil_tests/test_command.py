@@ -16,7 +16,7 @@ import qaoi
 import qaoi_hil
 from qaoi_flash import flash
 from qaoi_hil.board import NoInterpreter, VirtualBoard, find_interpreter
-from support import ORBITS, REFERENCE, call_qaoi, needs_orbits, run_qaoi
+from support import ORBITS, REFERENCE, call_qaoi, needs_orbits
 
 try:
     find_interpreter()
@@ -35,7 +35,7 @@ def bundle(tmp_path_factory):
 
 def test_json_and_trace_tell_the_same_story_as_the_api(bundle, tmp_path):
     options = "--slots", 400, "--seed", 5, "--faults", "reset,lost ack", "--json"
-    printed = run_qaoi("hil", bundle.folder, *options, "--trace", tmp_path / "run.csv").stdout
+    printed = call_qaoi("hil", bundle.folder, *options, "--trace", tmp_path / "run.csv").stdout
     verdict = json.loads(printed)
     assert verdict == qaoi_hil.run(bundle, None, 400, 5, ["lost-ack", "reset"]).to_json()
     assert (verdict["passed"], verdict["slots"], verdict["mismatches"]) == (True, 400, 0)
@@ -58,7 +58,7 @@ def test_the_verdict_says_what_it_did_not_judge_and_progress_is_brief(bundle):
 
 
 def test_a_test_that_shows_nothing_does_not_pass(bundle):
-    printed = run_qaoi("hil", bundle.folder, "--slots", 1, status=1).stdout
+    printed = call_qaoi("hil", bundle.folder, "--slots", 1, status=1).stdout
     assert "no query fell in the test" in printed
     assert "no message arrived" in printed
 
@@ -89,9 +89,9 @@ def test_the_users_own_sensor_file_is_played(bundle, tmp_path, body, problem):
 
 def test_drift_is_given_with_its_unit_and_replayed(bundle):
     options = "--slots", 200, "--no-energy-file", "--json"
-    verdict = json.loads(run_qaoi("hil", bundle.folder, *options, "--drift", "-0.7%").stdout)
+    verdict = json.loads(call_qaoi("hil", bundle.folder, *options, "--drift", "-0.7%").stdout)
     assert verdict["replay"].endswith("--drift -0.7% --no-energy-file")
-    assert "1%" in run_qaoi("hil", bundle.folder, "--drift", "0.01", status=2).stderr
+    assert "1%" in call_qaoi("hil", bundle.folder, "--drift", "0.01", status=2).stderr
 
 
 def test_the_truth_can_be_a_scenario(bundle, tmp_path):
@@ -129,7 +129,7 @@ def test_a_test_leaves_the_boards_files_as_they_were(bundle):
     with VirtualBoard() as board:
         with pytest.raises(qaoi.CheckFailed, match="holds no whole plan"):
             qaoi_hil.run(bundle, board.port)
-        run_qaoi("flash", bundle.folder, "--port", board.port)
+        call_qaoi("flash", bundle.folder, "--port", board.port)
         writes = board.record_writes()
         assert qaoi_hil.run(bundle, board.port, slots=400, faults="all").passed
         assert writes == []
@@ -156,7 +156,7 @@ def test_a_plan_from_old_elements_is_tested_under_new_ones(tmp_path):
     values = {"channel.walker": None, "channel.elements": str(old), "clock.start": "2026-07-24"}
     example = files("qaoi") / "examples" / "iridium-valley.toml"
     bundle = build(tmp_path, example, values | {"clock.horizon": "2d"})
-    printed = run_qaoi("hil", bundle.folder, "--truth", new, "--slots", 2880).stdout
+    printed = call_qaoi("hil", bundle.folder, "--truth", new, "--slots", 2880).stdout
     assert "cost of the stale plan" in printed
     assert "PASSED" in printed
 

@@ -18,7 +18,7 @@ from qaoi_hil.hardware.radios import PLAYED
 from qaoi_hil.wire.link import Link
 from qaoi_hil.world import lengths
 from qaoi_offline.site.radios import RADIOS
-from support import ROOT, run_qaoi
+from support import ROOT, call_qaoi
 
 DAY = 1440
 GAUGE = {"clock.start": "2026-07-24", "clock.horizon": "12d", "energy.rate": "6/day"}
@@ -145,7 +145,7 @@ def test_a_node_that_would_not_last_fails(hil):
 def test_a_bundle_of_format_1_passes_and_reports(old_bundle, tmp_path):
     assert qaoi_hil.run(old_bundle, slots=4 * DAY).passed
     assert qaoi_hil.run(old_bundle, slots=3 * DAY, faults="all", seed=1).passed
-    run_qaoi("report", old_bundle.folder, "-o", tmp_path / "old.html")
+    call_qaoi("report", old_bundle.folder, "-o", tmp_path / "old.html")
     assert f"{old_bundle.manifest.predicted.qaoi:.1f}" in (tmp_path / "old.html").read_text("utf-8")
 
 

@@ -57,7 +57,9 @@ def conclude(
         qaoi_without_faults = fmean(age for run_ages in by_run for age in run_ages)
 
     messages = tuple(message for ground in grounds for *_, message in ground.arrivals)
-    failures = failures or _shows_nothing(bool(messages), strikes)
+    failures = failures or _shows_nothing(
+        any(each.judge.ground.arrivals for each in played), strikes
+    )
     power, shortfall = _power(context, meter, bool(strikes))
     if shortfall:
         failures.append(shortfall)

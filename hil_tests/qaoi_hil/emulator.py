@@ -45,13 +45,13 @@ class Emulator:
         self._browns_out = self._is_recovering = self._interrupts_again = False
         self._is_last_rest = self._is_resting = False
         self.read_own_sensor = False
-        self.sensor_s = 0.0
-        """Real time, in the user's own sensor file."""
+        self._sensor_s = 0.0
 
-    def play(self, link: Link, goes_on: Callable[[int], bool]) -> bool:
+    def play(self, link: Link, goes_on: Callable[[int, float], bool]) -> bool:
         """Serve the board until the run ends; False if the node could not go on.
 
-        `goes_on` is told the slots played, and may end the run at the node's next rest.
+        `goes_on` is told the slots played and the real seconds spent in the user's sensor file.
+        It may end the run at the node's next rest.
         """
         idle_calls = 0
         try:
@@ -64,7 +64,7 @@ class Emulator:
                 if self._attempt and self.env.slot_at(self.now_ms) > self._attempt.slot + 3:
                     raise Misbehaviour("the node's attempt does not end")
                 if not idle_calls:
-                    self._is_last_rest = not goes_on(self.slots_played)
+                    self._is_last_rest = not goes_on(self.slots_played, self._sensor_s)
         except Misbehaviour as problem:
             said = "".join(f"\n    {line}" for line in link.console)
             self.judge.fail(f"{problem}; it printed:{said}" if said else str(problem))
@@ -299,7 +299,7 @@ class Emulator:
             raise GoesDown("WDT")
         sampled_ms = self.now_ms
         self.read_own_sensor |= own_hex is not None
-        self.sensor_s += span_ms / 1000
+        self._sensor_s += span_ms / 1000
         self._decided_ms += span_ms
         self._pass_time(sampled_ms + span_ms, "awake")
         if attempt:
@@ -351,7 +351,8 @@ class Emulator:
         """Returns a lease: how many more such naps, and what each adds to ticks and RTC."""
         chip, traits = self._chip, self._chip.traits
         self._check_sleep(mode)
-        if self._is_last_rest and self._is_resting and self.judge.ground.arrivals:
+        has_shown_enough = self.judge.ground.arrivals or self.env.run.drill
+        if self._is_last_rest and self._is_resting and has_shown_enough:
             self._end()
         if mode == "light" and self.injector.lasts(Fault.BROKEN_LIGHT_SLEEP):
             self.judge.upkeep.has_light_sleep = False

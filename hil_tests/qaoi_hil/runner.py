@@ -1,8 +1,6 @@
 """A whole test: the board, the runs that are played to it, and the verdict."""
 
-import math
 import shlex
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import accumulate
@@ -24,10 +22,11 @@ from qaoi_hil.faults.schedule import Schedule
 from qaoi_hil.hardware.chip import CHIPS, DEFAULT_CHIP, MOST_DRIFT, MOST_WANDER
 from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.records import check_trace_path, write_log, write_trace
+from qaoi_hil.timer import Timer
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_running
 from qaoi_hil.world.draws import Environment
-from qaoi_hil.world.lengths import SERIAL, VIRTUAL, Pace, calls_a_slot, room_slots, stretches
+from qaoi_hil.world.lengths import SERIAL, VIRTUAL, room_slots, sends_a_drill, stretches
 from qaoi_hil.world.run import Run
 from qaoi_hil.world.truth import under_truth
 from qaoi_offline.base.errors import CheckFailed, InputError
@@ -36,9 +35,6 @@ from qaoi_offline.base.files import InputFile
 Progress = Callable[[int, int], None]
 
 _LONGEST_SENSOR_BYTES = 32_000
-_CALLS_A_RUN, _CALLS_TO_TIME = 30, 150
-# A fault makes a node call more often than its plan would.
-_DRILL_FACTOR = 1.3
 _PRINT_PLAN_ID = """
 try:
     __import__("qaoi_boot").activate()
@@ -104,20 +100,14 @@ def run(
     ]
     if drills or (drills is None and slots is None):
         runs += drills_for(
-            context, runs[0], room_slots(context, runs[0].first_slot), pace.sends_a_drill
+            context, runs[0], room_slots(context, runs[0].first_slot), sends_a_drill(context, pace)
         )
 
     meter = Meter()
     with _linked(bundle, port, wait_s, sensor_source) as link:
-        emulators = _play(
-            context,
-            runs,
-            link,
-            meter,
-            pace if slots is None and not drills else None,
-            progress,
-            expect,
-        )
+        is_limited = slots is None and not drills
+        timer = Timer(context, runs, link, pace, is_limited, progress, expect)
+        emulators = _play(context, runs, link, meter, timer)
     if trace is not None:
         write_trace(Path(trace), [emulator for emulator in emulators if not emulator.env.run.drill])
     if log is not None:
@@ -163,52 +153,24 @@ def _read_sensor(path: Path) -> str:
 
 
 def _play(
-    context: Context,
-    runs: list[Run],
-    link: Link,
-    meter: Meter,
-    pace: Pace | None,
-    progress: Progress | None,
-    expect: Callable[[float], None] | None,
+    context: Context, runs: list[Run], link: Link, meter: Meter, timer: Timer
 ) -> list[Emulator]:
-    """Until the node cannot go on. With a `pace`, drills are left out or runs cut to keep it."""
-    rate = calls_a_slot(context)
-    calls = [
-        _CALLS_A_RUN + each.slots * rate * (_DRILL_FACTOR if each.drill else 1) for each in runs
-    ]
-    most_calls = pace.most_s / pace.call_s if pace else math.inf
+    """Until the node cannot go on. Drills would add nothing to a test that has failed."""
     emulators: list[Emulator] = []
-    done, total, began_s, left_out = 0, sum(each.slots for each in runs), time.monotonic(), []
-
-    def spent() -> float:
-        sensor_s = sum(each.sensor_s for each in emulators)
-        return link.calls + (sensor_s / pace.call_s if pace else 0)
-
-    def goes_on(slots: int) -> bool:
-        nonlocal expect
-        if progress:
-            progress(done + slots, total)
-        if expect and link.calls >= _CALLS_TO_TIME:
-            seconds = (time.monotonic() - began_s) / spent() * min(sum(calls), most_calls)
-            expect(seconds)
-            expect = None
-        return not pace or spent() < last_call
-
-    for each, expected_calls in zip(runs, calls, strict=True):
+    left_out = []
+    for each in runs:
         if each.drill and context.failures:
             context.not_judged["the remaining drills"] = "the test had failed already"
             break
-        if each.drill and spent() + expected_calls > most_calls:
-            left_out.append(each.drill)
-        else:
-            last_call = min(spent() + 2 * expected_calls, most_calls)
-            rng = np.random.default_rng(context.rng.getrandbits(128))
-            env = Environment.draw(context.policy, each, rng)
-            emulators.append(Emulator(context, env, Meter() if each.drill else meter))
-            if not emulators[-1].play(link, goes_on):
-                context.not_judged["the rest of the test"] = "the node could not go on"
-                break
-        done += each.slots
+        if not timer.begins(each):
+            left_out.append(str(each.drill))
+            continue
+        rng = np.random.default_rng(context.rng.getrandbits(128))
+        env = Environment.draw(context.policy, each, rng)
+        emulators.append(Emulator(context, env, Meter() if each.drill else meter))
+        if not emulators[-1].play(link, timer.goes_on):
+            context.not_judged["the rest of the test"] = "the node could not go on"
+            break
     if left_out:
         context.not_judged[f"the drills {', '.join(left_out)}"] = "they take too long; add --drills"
     return emulators

@@ -18,19 +18,22 @@ _STRIKES_AT_EACH_COMMAND = {Fault.MODEM_HANG: 5, Fault.MODEM_RESTART: 4}
 _STRUCK_SHARE = 0.6
 _WANDERING, _STEEP = (0.01, 0.002), -0.08
 _STEADY_OF_FORMAT_2 = 0.02
-_DRIFT_HOURS = 4  # A rate takes half an hour to measure, and then errors must build up.
+# A rate takes two attempts and half an hour to measure, and then errors must build up.
+_DRIFT_SENDS, _DRIFT_HOURS = 16, 4
 # Doubt and the failure budget build up, and wear off, over many attempts.
-_SLOW_DRILL = 6
+_SLOW_DRILL_SENDS = 72
 
 
 def drills_for(context: Context, first: Run, room_slots: int, sends: int) -> Iterator[Run]:
     """The most telling come first. Each starts where `first` does, and lasts about `sends`."""
     manifest, energy, rng = context.bundle.manifest, context.policy.model.energy, context.rng
     slots = min(round(sends / max(manifest.predicted.tx_rate, 1e-9)), _MOST_SLOTS, room_slots)
-    slow_slots = min(_SLOW_DRILL * slots, room_slots)
+    slow_slots = min(slots * _SLOW_DRILL_SENDS // sends, room_slots)
     calm = Run(first.first_slot, slots, Schedule((), 0, rng), first.has_energy_file)
     if context.format > 1:
-        drift_slots = min(max(2 * slots, _DRIFT_HOURS * 3600 // manifest.slot_s), slow_slots)
+        drift_slots = min(
+            max(slots * _DRIFT_SENDS // sends, _DRIFT_HOURS * 3600 // manifest.slot_s), slow_slots
+        )
         drift, wander = _WANDERING
         yield replace(calm, drill="wandering-drift", slots=drift_slots, drift=drift, wander=wander)
         yield replace(

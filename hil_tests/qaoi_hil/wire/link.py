@@ -22,7 +22,7 @@ class Link:
         self._read, self._write = read, write
         self._lines: deque[bytes] = deque()
         self._partial = b""
-        self.calls = 0
+        self.calls = self.boots = 0
         self.console: deque[str] = deque(maxlen=_CONSOLE_LINES)
         """The last lines that the node itself printed."""
 
@@ -31,8 +31,8 @@ class Link:
         while True:
             line = self._line().decode(errors="replace").strip()
             if line.startswith("@["):
-                self.calls += 1
                 fed, (name, *arguments) = _parse(line)
+                self.calls, self.boots = self.calls + 1, self.boots + (name == "boot")
                 return fed, name, arguments
             if line.startswith("!["):
                 name, *arguments = _parse(line)

@@ -23,21 +23,24 @@ _LONGEST_STRETCH_SLOTS = 50_000
 _SHARE_BEFORE_DRILLS = 0.25
 _CALLS_A_WAKE_UP, _CALLS_A_SAMPLE, _CALLS_A_BOOT, _CALLS_FOR_A_DS3231 = 2, 3, 7, 8
 _NAPS_A_CALL = 20
+_FEWEST_SENDS = 10
+_SENDS_A_DRILL = 5, 12
+_DRILLS_WORTH = 60  # A default test takes as long as about this many short drills.
 
 
 @dataclass(frozen=True)
 class Pace:
-    """What a board's call is taken to cost, and the time for a default test.
+    """What a board's calls and boots are taken to cost, and the time for a default test.
 
-    Neither is measured, so that a seed gives the same test on any day.
+    None is measured as the test runs, so that a seed gives the same test on any day.
     """
 
     call_s: float
+    boot_s: float
     most_s: float
-    sends_a_drill: int
 
 
-VIRTUAL, SERIAL = Pace(0.002, 50, 12), Pace(0.04, 270, 6)
+VIRTUAL, SERIAL = Pace(0.001, 0.02, 40), Pace(0.04, 0.3, 270)
 
 
 def stretches(context: Context, slots: int | None, pace: Pace) -> list[tuple[int, int]]:
@@ -94,8 +97,8 @@ def _first_slot_of_the_present(model: Model) -> int:
     return math.ceil(behind_s / model.timeline.slot_s / model.period) * model.period
 
 
-def calls_a_slot(context: Context) -> float:
-    """Roughly how often the board calls the host, with a watchdog's naps at what they cost."""
+def seconds_a_slot(context: Context, pace: Pace) -> float:
+    """Roughly how long a slot takes to play."""
     node, manifest, policy = context.node, context.bundle.manifest, context.policy
     traits, tx_rate = context.traits, manifest.predicted.tx_rate
     sample_rate = 1 / (node.sample_every or math.inf)
@@ -105,9 +108,9 @@ def calls_a_slot(context: Context) -> float:
     wake_calls = _CALLS_A_WAKE_UP + _CALLS_FOR_A_DS3231 * bool(node.rtc)
     boot_rate = 0.0
     if node.sleep == "deep" and traits.can_sleep_deeply(node.watchdog):
-        boot_rate = min(wake_rate, manifest.slot_s / 600) * (1 + bool(node.rtc))
+        boot_rate = min(wake_rate, manifest.slot_s / 600) * (1 + 1.5 * bool(node.rtc))
     nap_s = min(traits.longest_watchdog_ms / 2000, _LONGEST_NAP_S) if node.watchdog else math.inf
-    return (
+    calls = (
         tx_rate * PLAYED[node.radio].calls_a_send
         + sample_rate * _CALLS_A_SAMPLE
         + min(wake_rate, 1) * wake_calls
@@ -115,10 +118,19 @@ def calls_a_slot(context: Context) -> float:
         + manifest.slot_s / nap_s / _NAPS_A_CALL
         + 1e-3
     )
+    return calls * pace.call_s + boot_rate * pace.boot_s
+
+
+def sends_a_drill(context: Context, pace: Pace) -> int:
+    """As many as leave time for every drill, within limits."""
+    send_s = seconds_a_slot(context, pace) / max(context.bundle.manifest.predicted.tx_rate, 1e-9)
+    fewest, most = _SENDS_A_DRILL
+    return min(max(int(pace.most_s / _DRILLS_WORTH / send_s), fewest), most)
 
 
 def _affordable_slots(context: Context, pace: Pace) -> int:
-    calls = _SHARE_BEFORE_DRILLS * pace.most_s / pace.call_s
-    slots = min(_DEFAULT_SLOTS, calls / calls_a_slot(context))
+    affordable = pace.most_s / seconds_a_slot(context, pace)
+    needed = _FEWEST_SENDS / max(context.bundle.manifest.predicted.tx_rate, 1e-9)
+    slots = min(max(_SHARE_BEFORE_DRILLS * affordable, needed), affordable / 2, _DEFAULT_SLOTS)
     # Rounded, since people will read it.
     return max(int(float(f"{slots:.1e}")), 1)
