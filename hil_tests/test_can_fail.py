@@ -118,6 +118,7 @@ def gauge(tmp_path_factory):
 # Each is a module, a line in it, what it becomes, and what the verdict must say.
 CORRECTS = "        self._disputed_ms, self._heard_ms = 0, network_ms\n"
 WAKES = "        return self._slot_at(max(wake_s - 1, now_s)) + 1\n"
+HEARS = "            self._set_time(self.keeper.hear(network_ms))\n"
 HAS_RATE = "self._clock.rate_ppm"
 AFTER_LEARNING_A_RATE = {
     "listens after each correction": (
@@ -128,9 +129,9 @@ AFTER_LEARNING_A_RATE = {
     ),
     "sends after each correction": (
         "node",
-        '        self._tell("decided",',
-        f"        seeks = {HAS_RATE} != 0 and schedule.age == 3 < schedule.tokens and not sends\n"
-        '        listens &= not seeks\n        self._tell("decided",',
+        HEARS,
+        f"{HEARS}            if {HAS_RATE}:\n"
+        "                self.keeper.state, self.radio.can_listen = timekeeper.MISSED, False\n",
         "too many sends off the plan",
     ),
     "wakes in every slot": (

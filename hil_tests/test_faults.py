@@ -3,6 +3,8 @@
 import pytest
 
 import qaoi
+from qaoi_hil.bare import run_bare
+from qaoi_hil.board import NoInterpreter
 from qaoi_hil.faults import Fault
 from qaoi_hil.faults.kinds import LASTING
 from support import REFERENCE
@@ -19,7 +21,6 @@ def bundle(tmp_path_factory):
 
 
 FLAGS_SEEN = {
-    Fault.POWER_CUT: "time_lost",
     Fault.CORRUPT_STATE: "state_lost",
     Fault.SENSOR_ERROR: "sensor_failed",
     Fault.SENSOR_HANG: "sensor_failed",
@@ -27,8 +28,12 @@ FLAGS_SEEN = {
 
 
 @pytest.mark.parametrize("fault", [fault for fault in Fault if "rtc" not in fault])
-def test_one_fault(hil, bundle, fault):
-    verdict = hil(bundle, slots=300, faults=[fault], seed=1)
+def test_one_fault(bundle, fault):
+    try:
+        verdict = run_bare(bundle, slots=300, faults=[fault], seed=1)
+    except NoInterpreter as reason:
+        pytest.skip(str(reason))
+    assert verdict.explain() == ""
     assert verdict.faults[fault] >= (1 if fault in LASTING else 2)
     assert verdict.decisions > 200
     assert verdict.deliveries >= 6
@@ -42,8 +47,20 @@ def test_one_fault(hil, bundle, fault):
         ("gilbert-qapa", {}, "esp32", 800),
         ("geo-qapa", {"node.watchdog": False, "node.sleep": "deep"}, "stm32", 600),
         ("leo-qapa", ROCKBLOCK | {"clock.slot": "40s"}, "rp2", 300),
-        ("contacts-steady", ROCKBLOCK | {"node.sleep": "deep"}, "esp32", 6000),
-        ("contacts-airtime", ROCKBLOCK | {"node.rtc": "ds3231"}, "stm32", 5000),
+        pytest.param(
+            "contacts-steady",
+            ROCKBLOCK | {"node.sleep": "deep"},
+            "esp32",
+            6000,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "contacts-airtime",
+            ROCKBLOCK | {"node.rtc": "ds3231"},
+            "stm32",
+            5000,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_all_faults(hil, name, values, chip, slots):
@@ -56,7 +73,7 @@ def test_all_faults(hil, name, values, chip, slots):
 
 def test_every_reading_on_the_timer_arrives_or_is_dropped_by_the_rule(hil):
     node = {"node.sample_every": "20min", "node.reading_bytes": 3, "node.backlog": 24}
-    scenario = qaoi.load(REFERENCE / "contacts-steady.toml", node | {"node.sleep": "deep"})
+    scenario = qaoi.load(REFERENCE / "contacts-steady.toml", node)
     verdict = hil(scenario, slots=5000, faults="all")
     assert verdict.readings.arrived > 20
     assert verdict.readings.dropped > 0

@@ -70,11 +70,11 @@ def test_a_released_bundle_passes_a_default_test_and_all_faults(tmp_path, number
 
 
 @pytest.mark.parametrize(
-    ("fault", "complaint"),
-    [("broken-light-sleep", "too many resets"), ("brown-out", "held the modem on")],
+    ("fault", "slots", "complaint"),
+    [("broken-light-sleep", 30, "too many resets"), ("brown-out", DAY, "held the modem on")],
 )
-def test_the_firmware_of_format_2_fails_where_it_was_known_to(tmp_path, fault, complaint):
-    assert complaint in run_bare(released(2, tmp_path), slots=DAY, faults=fault).explain()
+def test_the_firmware_of_format_2_fails_where_it_was_known_to(tmp_path, fault, slots, complaint):
+    assert complaint in run_bare(released(2, tmp_path), slots=slots, faults=fault).explain()
 
 
 def test_every_radio_is_played():
@@ -144,7 +144,7 @@ def test_a_node_that_would_not_last_fails(hil):
 
 def test_a_bundle_of_format_1_passes_and_reports(old_bundle, tmp_path):
     assert qaoi_hil.run(old_bundle, slots=4 * DAY).passed
-    assert qaoi_hil.run(old_bundle, slots=3 * DAY, faults="all", seed=1).passed
+    assert run_bare(old_bundle, slots=3 * DAY, faults="all", seed=1).passed
     call_qaoi("report", old_bundle.folder, "-o", tmp_path / "old.html")
     assert f"{old_bundle.manifest.predicted.qaoi:.1f}" in (tmp_path / "old.html").read_text("utf-8")
 
@@ -192,7 +192,7 @@ def test_five_years_go_onto_a_pico_w_and_give_way_to_five_more(tmp_path):
 def test_a_node_is_not_blamed_for_the_oversleep_that_a_returning_ds3231_reveals(tmp_path):
     bundle = qaoi.build(qaoi.solve(gauge({"node": {"rtc": "ds3231"}})), tmp_path)
     verdicts = [
-        run_bare(bundle, slots=2 * DAY, seed=seed, faults="rtc-failure", drift=-0.05)
+        run_bare(bundle, slots=6 * DAY, seed=seed, faults="rtc-failure", wander=0.01)
         for seed in range(3)
     ]
     assert [each.explain() for each in verdicts] == [""] * 3

@@ -35,7 +35,7 @@ class Timer:
         self._total_slots = sum(each.slots for each in runs)
         self._slots_before = self._run_slots = 0
         self._sensor_before_s = self._sensor_s = 0.0
-        self._until_s = math.inf
+        self._until_s, self._has_drilled = math.inf, False
         self._began: tuple[float, float] | None = None
 
     def begins(self, run: Run) -> bool:
@@ -44,7 +44,10 @@ class Timer:
         self._sensor_before_s, self._sensor_s = self._sensor_before_s + self._sensor_s, 0
         if self._most_s < math.inf:
             self._until_s = min(self._spent_s + 2 * self._expected_s(run), self._most_s)
-        return not run.drill or self._spent_s + self._expected_s(run) <= self._most_s
+        # The first drill is the one with drift, and too telling to leave out for its length.
+        needed_s = self._expected_s(run) * self._has_drilled
+        self._has_drilled = bool(run.drill)
+        return not run.drill or self._spent_s + needed_s < self._most_s
 
     def goes_on(self, slots: int, sensor_s: float) -> bool:
         self._sensor_s = sensor_s
