@@ -33,12 +33,16 @@ def sends_again(board):
 @pytest.mark.parametrize("noise", [b"\x03", b"x\x03y\x03\x03("])
 def test_after_a_stray_ctrl_c_the_node_runs_within_five_minutes(wired, chip, noise):
     board = wired(chip=chip)
+    board.parts.sees_sky = False  # So that no network can tell it the time.
     wait_until(lambda: board.is_waiting)  # In its boot window, where it has no watchdog yet.
     hear(board, b">>> ", after=noise)
     writes = board.record_writes()
     board.run_for(300)
     # Only a node that has got past its window again writes a first state.
     assert any(b"qaoi_state1" in write.data for write in writes)
+    # A Pico's RTC restarts in 2021, and stops in light sleep until the node next mends it.
+    assert board.clock.rtc_ms == pytest.approx(board.clock.now_ms, abs=300_000)
+    board.parts.sees_sky = True
     assert sends_again(board)
 
 

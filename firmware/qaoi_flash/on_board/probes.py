@@ -242,6 +242,8 @@ def send(naps_lightly: bool, reads_sensor: bool) -> None:
         return
     before = node.radio.deliveries
     reading = node.sensor.read(_import_sensor(), keeper.clock, 255) if reads_sensor else None
+    if node.backlog:
+        node.backlog.keep_guesses()  # As at any boot: an earlier guess is not this clock's.
     node._save()
     try:
         node._attempt(reading, keeper.clock.now_ms() // 1000)
