@@ -14,13 +14,12 @@ from qaoi_field.links import links_at
 from qaoi_field.outage_fit import OutageFit, fit_outages
 from qaoi_field.plans import Plan
 from qaoi_field.traffic import Traffic
-from qaoi_offline.base.errors import InputError, muted
+from qaoi_offline.base.errors import InputError
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.calendar import OrbitChannel
 from qaoi_offline.site.scenario.channel import ChannelWithOutages
 from qaoi_offline.solver.metrics import Metrics
-from qaoi_offline.solver.solve import solve
-from qaoi_offline.solver.what_if import on_channel_of
+from qaoi_offline.solver.what_if import on_channel_of, replanned
 
 Verdict = Literal["differs", "agrees", "too_short", "unknown"]
 
@@ -210,11 +209,9 @@ def _with_gain(advice: Advice, plan: Plan) -> Advice:
     if not advice.values:
         return advice
     planned = plan.outlook
-    with muted():
-        fitted = planned.scenario.with_values(advice.settings)
-        flown = on_channel_of(planned, fitted)
-        assert flown is not None
-        best = solve(fitted, model=flown.model if flown.scenario is fitted else None)
+    flown = on_channel_of(planned, planned.scenario.with_values(advice.settings))
+    assert flown is not None
+    best = replanned(flown)
     losses = best.model.clocked_loss
     assert losses is not None
     if not advice.by_elevation and (losses[losses < 1] != advice.values["loss"]).any():

@@ -18,7 +18,7 @@ from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site.battery import AS_PER_MAH, format_days
 from qaoi_offline.solver.battery_life import BatteryEstimate, estimate
 from qaoi_offline.solver.policy import evaluate
-from qaoi_offline.solver.solve import solve
+from qaoi_offline.solver.what_if import replanned
 
 # The measured life may fall this far short.
 _LEAST_SHARE_OF_LIFE = 0.95
@@ -45,7 +45,7 @@ def conclude(
     # The simulations give the spread about the exact mean; the bundle says where that mean is.
     exact, stale_plan = evaluate(policy).qaoi, None
     if policy is not context.bundle.policy:
-        stale_plan = StalePlan(exact, evaluate(solve(policy.scenario, model=policy.model)).qaoi)
+        stale_plan = StalePlan(exact, evaluate(replanned(policy)).qaoi)
     expected = exact if stale_plan else manifest.predicted.qaoi
     interval = bound = None
     if qaoi is not None:

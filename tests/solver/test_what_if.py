@@ -11,7 +11,7 @@ from qaoi.examples import path_of
 from qaoi_offline.solver.model import Layout
 from qaoi_offline.solver.processes import build_model
 from qaoi_offline.solver.rules import Rules
-from qaoi_offline.solver.what_if import on_channel_of, wrong_guesses
+from qaoi_offline.solver.what_if import on_channel_of, replanned, wrong_guesses
 from support import REFERENCE
 
 TYPICAL = {"channel.outage_share": 0.18, "channel.outage_length": "70s"}
@@ -69,6 +69,14 @@ def test_a_plan_without_dates_meets_outages_as_it_would_on_a_long_calendar():
     dated = qaoi.Policy(truth, build_model(truth), Layout(40_000), unrolled)
     assert wrong_guesses(policy).typical_outages == pytest.approx(dated.metrics.qaoi, rel=0.01)
     assert on_channel_of(policy, truth).metrics.qaoi == wrong_guesses(policy).typical_outages
+
+
+def test_a_new_plan_for_them_cannot_see_them_either():
+    values = {"clock.start": "2026-07-24", "clock.horizon": "1d", "policy": {}}
+    policy = qaoi.solve(qaoi.load(REFERENCE / "geo-qapa.toml", values))
+    truth = policy.scenario.with_values(TYPICAL)
+    best = qaoi.solve(truth).metrics.qaoi
+    assert replanned(on_channel_of(policy, truth)).metrics.qaoi == pytest.approx(best)
 
 
 def test_a_plan_for_outages_can_be_flown_without_them():

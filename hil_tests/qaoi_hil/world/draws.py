@@ -52,7 +52,7 @@ class Environment:
         if run.first_half == "inverted":
             half = loss[: run.slots // 2]
             half[:] = np.where(half == 1, loss.min(), 1)
-        if model.outages:
+        if model.outages and repeated is not None:
             loss[model.in_outage(rng.random(len(slots)))] = 1
         gets_through, is_query, token_arrives = (
             (rng.random(len(slots)) < chance).tolist()

@@ -68,7 +68,7 @@ class Model(ABC):
     latency: int = field(default=0, kw_only=True)
     """Slots from a delivery until it can be read."""
     outages: Outages | None = field(default=None, kw_only=True)
-    """Only a calendar has them."""
+    """A stationary model with them has them in its channel's chain too, and is never solved."""
 
     @classmethod
     @abstractmethod

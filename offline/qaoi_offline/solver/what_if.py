@@ -19,6 +19,7 @@ from qaoi_offline.solver.model import Model
 from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.processes import build_model
 from qaoi_offline.solver.rules import Rules
+from qaoi_offline.solver.solve import solve
 from qaoi_offline.solver.stationary.model import StationaryModel
 
 HIGHER_MASK_DEGREES = 10
@@ -77,6 +78,19 @@ def on_channel_of(policy: Policy, truth: Scenario) -> Policy | None:
     return replace(policy, model=replace(model, latency=channel.latency), certificate=None)
 
 
+def replanned(flown: Policy) -> Policy:
+    """The plan for the channel that `on_channel_of` gave to `flown`."""
+    model = flown.model
+    if not (isinstance(model, StationaryModel) and model.outages):
+        return solve(flown.scenario, model=model)
+    # Solved as it stands, this model would let the node see the outages.
+    share, length_s = model.outages
+    channel = {"kind": "constant", "loss": float(model.loss[0]), "latency": model.latency}
+    channel |= {"outage_share": share, "outage_length": length_s / model.timeline.slot_s}
+    with muted():
+        return solve(flown.scenario.with_values({"channel": channel}))
+
+
 def _with_outages(model: CalendarModel | StationaryModel, outages: Outages) -> Model:
     """A stationary model must have a constant channel. It gets one that its tables ignore."""
     if isinstance(model, CalendarModel):
@@ -84,7 +98,7 @@ def _with_outages(model: CalendarModel | StationaryModel, outages: Outages) -> M
     forgotten = -math.expm1(-model.timeline.slot_s / outages.memory_s)
     to_blocked, to_clear = forgotten * outages.share, forgotten * (1 - outages.share)
     chain = Chain.from_matrix([[1 - to_blocked, to_blocked], [to_clear, 1 - to_clear]])
-    return replace(model, channel=chain, loss=np.append(model.loss, 1.0))
+    return replace(model, channel=chain, loss=np.append(model.loss, 1.0), outages=outages)
 
 
 def _qaoi(policy: Policy, model: Model) -> float | None:
