@@ -3,7 +3,8 @@
     python scripts/mutate_firmware.py [--count 300] [--seed 0] [--only NAME:NUMBER ...]
 
 Each mutant meets the harness with drift and drills on three nodes, then its unit tests.
-Survivors are printed with their names, for `--only`. It takes about ten seconds a mutant.
+Those that pass the harness are printed with their names, for `--only`.
+A mutant takes about ten seconds.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import contextlib
 import copy
 import os
 import random
+import resource
 import shutil
 import signal
 import sys
@@ -35,23 +37,27 @@ from qaoi_hil.judging import ages
 
 ROOT = Path(__file__).parent.parent
 FIRMWARE = Path(qaoi_node.__file__).parent
-LONGEST_S = 120
+HARNESS_CPU_S, TESTS_CPU_S, LONGEST_S = 20, 60, 600  # CPU time is for each process.
 OPTIONS = {"slots": 1500, "drills": True, "drift": 0.01, "wander": 0.002}
-WHOLE_NODE = ["node/test_resilience.py", "node/test_node.py"]
+WHOLE_NODE = ["node/test_recovery.py", "node/test_resilience.py", "node/test_node.py"]
+# The modules of the downlink and of the schedule alone are left out.
 TESTS = {
-    "app": WHOLE_NODE,
-    "backlog": ["node/test_backlog.py"],
-    "caution": ["node/test_resilience.py"],
-    "clock": ["node/test_clock.py", "node/test_timekeeping.py"],
+    "app": [*WHOLE_NODE, "node/test_downlink.py"],
+    "backlog": ["node/test_backlog.py", "node/test_downlink.py"],
+    "clock": ["node/test_clock.py", "node/test_timekeeping.py", "node/test_recovery.py"],
     "ds3231": ["node/test_timekeeping.py"],
     "iridium": ["node/test_iridium.py"],
-    "node": WHOLE_NODE,
+    "node": [*WHOLE_NODE, "node/test_timekeeping.py", "node/test_downlink.py"],
+    "old_state": ["node/test_stored_state.py"],
     "page": ["codegen/test_lossless.py"],
-    "ports": ["node/test_clock.py", "node/test_resilience.py"],
-    "sampler": WHOLE_NODE,
-    "scheduler": ["node/test_scheduler.py", *WHOLE_NODE],
-    "state": ["node/test_stored_state.py", *WHOLE_NODE],
-    "table": ["codegen/test_damage.py", "codegen/test_lossless.py"],
+    "ports": ["node/test_clock.py", *WHOLE_NODE],
+    "radio": [*WHOLE_NODE, "node/test_downlink.py"],
+    "resets": WHOLE_NODE,
+    "schedule": ["node/test_schedule.py", *WHOLE_NODE],
+    "sensor": WHOLE_NODE,
+    "store": ["node/test_stored_state.py", *WHOLE_NODE],
+    "table": ["codegen/test_damage.py", "codegen/test_lossless.py", "node/test_downlink.py"],
+    "time_search": WHOLE_NODE,
     "timekeeper": ["node/test_timekeeping.py", *WHOLE_NODE],
 }
 GAUGE = {"clock.start": "2026-07-24", "clock.horizon": "9d", "energy.rate": "8/day"}
@@ -131,12 +137,12 @@ def mutants_of(module: str) -> Iterator[Callable[[], Mutant]]:
     return (lambda number=number: mutant(number) for number in range(len(changes)))
 
 
-def passes_harness(bundles: list[Bundle], mutant: modules.Module | None) -> bool:
+def passes_harness(bundles: list[Bundle], mutant: modules.Module) -> bool:
     def stop(context: Context, problem: str) -> None:
         raise AssertionError(problem)
 
     Context.fail = stop
-    changed = {f"{mutant.stem}.mpy": mutant.compiled} if mutant else {}
+    changed = {f"{mutant.stem}.mpy": mutant.compiled}
     return all(
         run_bare(bundle, changed, chip=chip, **OPTIONS).passed
         for bundle, (chip, *_) in zip(bundles, NODES, strict=True)
@@ -153,11 +159,12 @@ def passes_tests(module: str, mutant: modules.Module) -> bool:
         return pytest.main(["-xq", "-p", "no:cacheprovider", f"--basetemp={folder}", *files]) == 0
 
 
-def in_child(check: Callable[[], bool]) -> bool:
+def in_child(check: Callable[[], bool], most_cpu_s: int) -> bool:
     """A crash or a hang counts as a failure. The child inherits the compiled solver."""
     if (child := os.fork()) == 0:
         os.setpgid(0, 0)
         signal.alarm(LONGEST_S)
+        resource.setrlimit(resource.RLIMIT_CPU, (most_cpu_s, most_cpu_s))
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         try:
@@ -173,9 +180,9 @@ def in_child(check: Callable[[], bool]) -> bool:
 def fate_of(mutant: Mutant, bundles: list[Bundle]) -> str:
     stem = f"qaoi_node/{mutant.module}"
     built = modules.Module(stem, mutant.source, compile_module(mutant.source, f"{stem}.py"))
-    if not in_child(lambda: passes_harness(bundles, built)):
+    if not in_child(lambda: passes_harness(bundles, built), HARNESS_CPU_S):
         return "caught by the harness"
-    if not in_child(lambda: passes_tests(mutant.module, built)):
+    if not in_child(lambda: passes_tests(mutant.module, built), TESTS_CPU_S):
         return "caught by the tests alone"
     return "survived"
 
@@ -197,14 +204,18 @@ def main() -> None:
             qaoi.build(qaoi.solve(qaoi.load(examples.path_of(example), values)), Path(folder, chip))
             for chip, example, values in NODES
         ]
-    if not passes_harness(bundles, None):
+    run_bare(bundles[0], slots=1500)  # So that each child inherits what that loads.
+    if (
+        fate_of(Mutant("node", 0, 0, "", (FIRMWARE / "node.py").read_bytes()), bundles)
+        != "survived"
+    ):
         sys.exit("the firmware fails as it is")
     fates: Counter[str] = Counter()
     for name in names:
         mutant = every[name]()
         fates[fate := fate_of(mutant, bundles)] += 1
-        if fate == "survived":
-            print(f"{name} (line {mutant.line}): {mutant.change}", flush=True)
+        if fate != "caught by the harness":
+            print(f"{fate}: {name} (line {mutant.line}): {mutant.change}", flush=True)
         print(f"{fates.total()} of {len(names)}: {dict(fates)}", file=sys.stderr, flush=True)
     print(f"Of {len(names)} mutants, drawn from {len(every)}: {dict(fates)}")
 
