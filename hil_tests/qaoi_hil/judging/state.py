@@ -60,7 +60,7 @@ class TokenJudge:
         self._env, self._energy, self._complain = env, env.model.energy, complain
         self._earns_unseen_time = context.format >= 3
         self._least = self._most = self._energy.bucket
-        self._slot, self._harvested = env.first_slot - 1, 0
+        self._slot, self._harvested, self._hidden = env.first_slot - 1, 0, 0
 
     def widen(self, fewer: float, more: float = 0) -> None:
         self._least -= math.ceil(min(fewer, 3 * self._energy.bucket + 1))
@@ -71,13 +71,20 @@ class TokenJudge:
         if self._energy.steady:
             worth = span_ms / self._env.slot_ms * max(float(self._energy.rate), 1e-9) + 1
             self.widen(worth if self._earns_unseen_time else math.inf, worth)
+            self._hidden += math.ceil(min(worth - 1, self._energy.bucket))
 
     def attempted(self, attempt: Attempt) -> None:
         if attempt.report.sends:
             is_free = self._energy.loss_is_free
             self._least -= not is_free or attempt.acknowledged or attempt.is_disturbed
-            self._most -= attempt.used_radio and not is_free
-            self._most -= is_free and attempt.acknowledged and not attempt.is_disturbed
+            is_spent = attempt.used_radio
+            if is_free:
+                is_spent = attempt.acknowledged and not attempt.is_disturbed
+            # The node cannot tell whether the time that a leap hid came before this or after.
+            if is_spent and self._hidden:
+                self._hidden -= 1
+            else:
+                self._most -= is_spent
 
     def reported(self, report: Facts, now_ms: float, is_timed: bool, reads_energy: bool) -> None:
         """`is_timed` says that the node's slot can be trusted."""
@@ -97,6 +104,7 @@ class TokenJudge:
                 nearest = min(max(report.tokens, self._least), self._most)
                 self._complain(f"counts tokens={report.tokens}, not {nearest}")
             self._least = self._most = report.tokens
+            self._hidden = 0
 
 
 class CounterJudge:
