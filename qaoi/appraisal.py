@@ -139,14 +139,19 @@ class Appraisal:
 
     def own_dates(self) -> str | None:
         """The plan's own age at query and why it differs, where the lasting one leads."""
-        if not self.lasting_differs:
+        if self.lasting is None or not self.lasting_differs:
             return None
         own, timeline = self.policy.metrics, self.policy.model.timeline
         cause = "as its dates, and its start with a full bucket, are not typical"
-        if lasting_share(self.policy) < 0.99 and own.qaoi < self.leading.qaoi:
+        if self.policy.scenario.settings.follows_the_seasons:
+            cause = "as the reads or the harvest change with the season"
+        elif lasting_share(self.policy) < 0.99 and own.qaoi < self.leading.qaoi:
             cause = "as it also spends the full bucket that it starts with"
         days = format_days(timeline.slots / timeline.slots_per_day)
-        return f"Over its own {days} this plan gives {self._time(own.qaoi)}, {cause}."
+        text = f"Over its own {days} this plan gives {self._time(own.qaoi)}, {cause}."
+        if (bucket := self.lasting.run.model.energy.bucket) < self.policy.model.energy.bucket:
+            text += f" To be quick, the long deployment is reckoned with a bucket of {bucket}."
+        return text
 
     def headline(self) -> str:
         span = ", over a long deployment" if self.lasting_differs else ""

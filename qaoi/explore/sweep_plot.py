@@ -100,7 +100,8 @@ def _label_values(axes: Axes, positions: Floats, texts: Sequence[str]) -> None:
         if place - places[shown[-1]] > np.ptp(places) / (1.4 * _MOST_TICKS):
             shown.append(index)
     labels = [_label(texts[index] or "(left out)", 30) for index in shown]
-    is_crowded = max(map(len, labels)) * len(labels) > 60
+    widest = max(map(len, labels))
+    is_crowded = widest * np.ptp(places) > 60 * np.diff(places[shown]).min(initial=np.inf)
     slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
     axes.set_xticks(positions[shown], labels, **slant)
 

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qaoi
+from c_support import micropython
 from qaoi_offline.solver.fallback import fallback_for, outlook, spacing_slots
 from qaoi_offline.solver.model import Layout
 from qaoi_offline.solver.policy import Policy
@@ -122,3 +123,23 @@ def test_it_follows_the_seasons_of_several_schedules(calendar_policy, days):
         ):
             slot = (query - start) // timedelta(minutes=1)
             assert fallback.sends(slot - 1, 5000, 1) == is_read, query
+
+
+def test_the_node_takes_up_a_season_years_after_its_plan(calendar_policy, tmp_path):
+    melt = {"kind": "schedule", "times": "12:00", "months": "jun-aug", "timezone": "Europe/Oslo"}
+    values = {"channel": {"kind": "constant", "loss": 0}, "queries": [OFFICE, melt]}
+    bundle = qaoi.build(qaoi.solve(calendar_policy.scenario.with_values(values)), tmp_path / "b")
+    first = datetime(2031, 5, 31, tzinfo=ZoneInfo("Europe/Oslo"))
+    program = f"""
+from qaoi_node.standalone import DELIVERED, Schedule
+now = start = {int(first.timestamp())}
+schedule = Schedule(now)
+while now < start + 2 * 86400:
+    if schedule.is_due(now):
+        schedule.spend(now)
+        schedule.settle(now, DELIVERED)
+        print((now - start + 3599) // 3600)
+    now = schedule.next_wake(now)
+"""
+    hours = set(map(int, micropython(bundle, tmp_path, program).split()))
+    assert hours == {7, 17, 24 + 7, 24 + 12, 24 + 17}

@@ -57,18 +57,15 @@ class LongRun:
         per_day = model.timeline.slots_per_day
         year = min(round(365 * per_day), _MOST_SLOTS // 2)
         losses = typical_losses(scenario, model.loss, year)
-        query_gap = model.horizon / max(float(model.query_probability.sum()), 1)
-        # The slots in which passes, queries and harvest show all their variety.
-        variety = min(year, max(len(losses), math.ceil(_ENOUGH_QUERIES * query_gap)))
-        variety, whole = min(variety, round(_BRIEF_DAYS * per_day)) if is_brief else variety, 1
-        if scenario.settings.follows_the_seasons:
-            variety = whole = year
-
-        affordable = math.sqrt(_MOST_ROWS * rate / (2 * _END_FILLS + _MIDDLE_FILLS))
-        bucket = int(max(min(affordable, _MOST_ROWS / variety), _SMALL_BUCKET))
-        if is_brief:  # A harvest must still last the night.
-            bucket = min(bucket, max(2 * _SMALL_BUCKET, math.ceil(rate * per_day)))
-        bucket = min(bucket, model.energy.bucket)
+        # `variety` is the slots in which passes, queries and harvest show all that they can do, and
+        # the middle is a multiple of `whole`.
+        variety = whole = year
+        if not scenario.settings.follows_the_seasons:
+            query_gap = model.horizon / max(float(model.query_probability.sum()), 1)
+            longest = min(round(_BRIEF_DAYS * per_day), year) if is_brief else year
+            variety = min(max(len(losses), math.ceil(_ENOUGH_QUERIES * query_gap)), longest)
+            whole = 1
+        bucket = _affordable_bucket(model, variety, is_brief)
         # Where income and need are in balance, the time to forget the start grows with the square.
         fill = bucket / rate * max(bucket / _SMALL_BUCKET, 1)
         most = min(_MOST_SLOTS, _MOST_ROWS / bucket)
@@ -132,6 +129,17 @@ class LongRun:
         asked[: self.middle.start] = asked[self.middle.stop :] = 0
         model = replace(self.model, query_probability=asked) if asked.any() else self.model
         return replace(policy, model=model).metrics.qaoi_distribution
+
+
+def _affordable_bucket(model: CalendarModel, variety: int, is_brief: bool) -> int:
+    """The work is slots times tokens, and the slots that are needed grow with the tokens."""
+    rate = float(model.energy.rate)
+    most = min(
+        math.sqrt(_MOST_ROWS * rate / (2 * _END_FILLS + _MIDDLE_FILLS)), _MOST_ROWS / variety
+    )
+    if is_brief:  # A harvest must still last the night.
+        most = min(most, max(2 * _SMALL_BUCKET, math.ceil(rate * model.timeline.slots_per_day)))
+    return min(model.energy.bucket, max(int(most), _SMALL_BUCKET))
 
 
 @dataclass(frozen=True, eq=False)
