@@ -19,6 +19,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 from timing import best_time_s, time_s
@@ -58,7 +59,24 @@ STEADY_BUDGETS = {
     for label, (name, values) in BUDGETS.items()
     if "queries.longest" not in values  # Past the limit on states.
 }
+# What a user writes first: a constant loss, steady refill and few tokens.
+PLAIN = {**REAL, "queries.period": "6h", "energy.refill": "steady"}
+BATTERY = {"capacity": "12Ah", "life": "3y", "sleep_current": "0.3mA"}
+ON_BATTERY = {**PLAIN, "energy.rate": "", "energy.bucket": ""}
+ON_BATTERY |= {f"battery.{key}": value for key, value in BATTERY.items()}
 TOLERANCE = 0.01
+FIRST_SCENARIOS: dict[str, dict[str, Any]] = {
+    "1 a day": {**PLAIN, "energy.rate": "1/day"},
+    "12 Ah for 3 years": ON_BATTERY,
+    "12 Ah for 3 years, with a tolerance": {**ON_BATTERY, "policy.tolerance": TOLERANCE},
+    "30 a month by delivery": {**PLAIN, "energy.rate": "30/month", "energy.charge": "delivery"},
+    "100 a month, daily queries": {
+        **PLAIN,
+        "queries.period": "1d",
+        "energy.rate": "100/month",
+        "energy.bucket": 20,
+    },
+}
 OTHER_LIMIT_S = 600
 
 
@@ -187,6 +205,17 @@ class Cases:
             seconds, _ = solve_command("geo", FIRST, env={**os.environ, "NUMBA_CACHE_DIR": empty})
         print(f"qaoi solve, the first after an install: {seconds:.1f} s", flush=True)
 
+    def first_scenarios(self) -> None:
+        for label, values in FIRST_SCENARIOS.items():
+            # The first run may have compiled a kernel.
+            seconds, found = min(
+                (solve_command("geo", values) for _ in range(2)), key=itemgetter(0)
+            )
+            if missing := [name for name, each in found["baselines"].items() if each is None]:
+                raise SystemExit(f"{label}: the baseline {missing[0]} is left out")
+            figures = f"{seconds:.1f} s, qaoi {found['qaoi']:.4f}, by {found['route']}"
+            show(label, figures, seconds / self.peer_s, "the peer's time")
+
     def budgets(self) -> None:
         for label, (name, values) in (BUDGETS | STEADY_BUDGETS).items():
             values = {**values, "policy.tolerance": TOLERANCE}
@@ -249,6 +278,7 @@ CASES = (
     "scaling",
     "process",
     "cold",
+    "first_scenarios",
     "budgets",
     "exact_budgets",
     "horizon",

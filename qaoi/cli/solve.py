@@ -44,6 +44,7 @@ def command(scenario: "Scenario", method: str, as_json: bool) -> None:
                 "slot_s": float(scenario.timeline.slot_s),
                 "gap": policy.certificate.gap_slots,
                 "age_cap": policy.certificate.age_cap,
+                "route": policy.certificate.route,
                 **appraisal.summary(),
             }
         )

@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import qaoi
 from qaoi_offline.solver.baselines import baseline
 from qaoi_offline.solver.fewer_sends import fewer_sends
 from qaoi_offline.solver.processes import build_model
-from qaoi_offline.solver.stationary import optimum
+from qaoi_offline.solver.stationary.deliveries import DeliveryChain
+from qaoi_offline.solver.stationary.routes import Route
+from qaoi_offline.solver.stationary.solve import solve
 from qaoi_offline.solver.stationary.textbook.flat import evaluate_flat
+from qaoi_offline.solver.stationary.token_levels import TokenLevels
 
 OPEN_SKY = {"channel__loss": 0.1, "queries__period": 360, "energy__rate": "48/day"}
 
@@ -25,16 +29,31 @@ def test_a_large_bucket_reaches_the_textbook_optimum(stationary, refill):
     assert qaoi.solve(scenario).metrics.qaoi == pytest.approx(expected, abs=1e-7)
 
 
-def test_a_stretched_optimum_is_taken_where_the_price_bound_vouches_for_it(stationary, monkeypatch):
-    energy = {"rate": 0.4, "bucket": 300}
-    scenario = stationary(queries__period=5, energy=energy, policy__max_age=30)
-    outright = qaoi.solve(scenario)
-    monkeypatch.setattr(optimum, "_DEAR_STATES", 0)
-    monkeypatch.setattr(optimum, "_AS_GOOD_AS_EXACT", 1e-3)
-    stretched = qaoi.solve(scenario)
-    assert not np.array_equal(stretched.rules.switches, outright.rules.switches)
-    given_up = stretched.metrics.qaoi - outright.metrics.qaoi
-    assert -outright.certificate.gap_slots <= given_up <= stretched.certificate.gap_slots < 2e-3
+def test_a_stretched_optimum_is_taken_where_the_price_bound_vouches_for_it(stationary):
+    # Without loss, sending every 10 slots gives a mean age of 5.5, and nothing does better.
+    energy = {"rate": 0.1, "bucket": 120, "refill": "steady"}
+    scenario = stationary(channel__loss=0, queries__period=1, energy=energy, policy__max_age=30)
+    routes = Route.SMALLER_BUCKET, Route.AGE_POLICIES
+    policy = solve(scenario, build_model(scenario), routes=routes)
+    assert policy.certificate.route == Route.SMALLER_BUCKET
+    assert policy.metrics.qaoi - policy.certificate.gap_slots <= 5.5
+    assert policy.metrics.qaoi == pytest.approx(5.5, rel=1e-6)
+
+
+def test_a_chain_too_wide_to_factorise_is_solved_by_merging_equal_tokens():
+    random, width, nodes = np.random.default_rng(0), 6, 4200
+    tokens = (np.arange(nodes)[:, None] % width + random.integers(-1, 2, (nodes, 8))).clip(0, 5)
+    targets = random.integers(0, nodes // width, (nodes, 8)) * width + tokens
+    entries = random.dirichlet(np.ones(8), nodes).ravel(), targets.ravel(), np.arange(nodes + 1) * 8
+    matrix, costs = sparse.csr_matrix(entries), random.random(nodes)
+    levels = TokenLevels(DeliveryChain(np.arange(nodes), width, matrix, np.ones(nodes)))
+    assert levels._is_merged
+    shares = levels.stationary(1e-13)
+    assert shares.sum() == pytest.approx(1)
+    assert shares @ matrix == pytest.approx(shares, abs=1e-12)
+    values, (rate,) = levels.relative_values(costs, np.ones((nodes, 1)), 1e-10, 1e-9)
+    assert rate == pytest.approx(shares @ costs)
+    assert costs - rate + matrix @ values == pytest.approx(values, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["greedy", "simple", "fixed", "retry"])
@@ -66,14 +85,14 @@ def test_a_rule_that_rarely_sends_has_the_mean_age_of_a_renewal_process(stationa
 
 
 def test_a_tolerance_drops_the_sends_that_gain_least(stationary):
-    exact, thrifty = (qaoi.solve(stationary(**OPEN_SKY, policy__tolerance=t)) for t in (0, 0.01))
+    exact, sparing = (qaoi.solve(stationary(**OPEN_SKY, policy__tolerance=t)) for t in (0, 0.01))
     assert exact.metrics.qaoi == pytest.approx(1 / 0.9, rel=1e-3)
     assert exact.metrics.tx_rate * 1440 > 30
-    assert thrifty.metrics.tx_rate * 1440 < 18
-    given_up = thrifty.metrics.qaoi - exact.metrics.qaoi
-    assert 0 < given_up <= thrifty.certificate.gap_slots <= 0.01 * exact.metrics.qaoi
+    assert sparing.metrics.tx_rate * 1440 < 18
+    given_up = sparing.metrics.qaoi - exact.metrics.qaoi
+    assert 0 < given_up <= sparing.certificate.gap_slots <= 0.01 * exact.metrics.qaoi
     assert fewer_sends(exact).tx_rate < exact.metrics.tx_rate / 2
-    assert distinct_rows(thrifty) < distinct_rows(exact) / 3
+    assert distinct_rows(sparing) < distinct_rows(exact) / 3
 
 
 @pytest.mark.parametrize("charge", ["attempt", "delivery"])
@@ -91,5 +110,6 @@ def test_a_bucket_of_a_thousand_is_certified_against_the_bound_of_an_unlimited_o
     )
     policy = qaoi.solve(scenario)
     bound = policy.metrics.qaoi - policy.certificate.gap_slots
-    assert 5.49 < bound <= 5.5 <= policy.metrics.qaoi <= 5.5 * 1.02
+    assert 5.49 < bound <= 5.5 + 1e-12
+    assert 5.5 - 1e-12 <= policy.metrics.qaoi <= 5.5 * 1.02
     assert np.ptp(policy.rules.switches[200:]) == 0

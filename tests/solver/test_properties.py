@@ -1,10 +1,8 @@
 """The structured solver and its metrics against the flat model, on random small scenarios."""
 
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
-from hypothesis import assume, given, reject, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
@@ -12,43 +10,27 @@ from scipy.sparse.linalg import spsolve
 import qaoi
 from qaoi_offline.base.errors import Unbounded
 from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.processes import build_model
 from qaoi_offline.solver.rules import Rules
-from qaoi_offline.solver.stationary import (
-    environment,
-    evaluation,
-    iteration,
-    optimum,
-    planner,
-    reductions,
-    token_levels,
-    tolerance,
-)
+from qaoi_offline.solver.stationary.environment import Environment, RulesInModel
+from qaoi_offline.solver.stationary.evaluation import long_run
+from qaoi_offline.solver.stationary.routes import Evaluation, Route
+from qaoi_offline.solver.stationary.solve import solve
 from qaoi_offline.solver.stationary.textbook.chain import MarkovChain
 from qaoi_offline.solver.stationary.textbook.flat import FlatProcess, evaluate_flat
 from qaoi_offline.solver.stationary.textbook.joint import JointStates
 from random_scenarios import lively_scenarios, scenarios
 
-EVERY_BUCKET_IS_LARGE = [
-    *((module, "LARGE_BUCKET", 3) for module in (evaluation, optimum, planner, reductions)),
-    (tolerance, "LARGE_BUCKET", 4),
-    (reductions, "_FIRST_BUCKET", 2),
-]
-ROUTES = {
-    "plain": [],
-    "cycles": [
-        (environment, "_LONG_CYCLE_SLOTS", 1),
-        (environment.Environment, "wait_slots", lambda *_: 1),
-    ],
-    "deliveries": EVERY_BUCKET_IS_LARGE,
-    "token levels": [*EVERY_BUCKET_IS_LARGE, (token_levels, "_MOST_OPERATIONS", -1)],
-}
+ROUTES = [route for route in Route if route != Route.SMALLER_BUCKET]
 
 
-def solved(scenario, method="structured"):
+def solved(scenario, method="structured", route=None):
     try:
-        return qaoi.solve(scenario, method=method)
+        policy = solve(scenario, build_model(scenario), method, route and [route])
     except Unbounded:
         reject()
+    assert route in (None, policy.certificate.route)
+    return policy
 
 
 def cost_per_slot(policy):
@@ -75,15 +57,6 @@ def assert_metrics_are_those_of_the_flat_chain(policy):
         assert np.pad(pmf, (0, len(flat_pmf) - len(pmf))) == pytest.approx(flat_pmf, abs=1e-7)
 
 
-@contextmanager
-def taking(route):
-    """Send small models the way that large ones go."""
-    with pytest.MonkeyPatch.context() as patch:
-        for module, name, value in ROUTES[route]:
-            patch.setattr(module, name, value)
-        yield
-
-
 def assert_is_the_textbook_optimum_from_every_state(fast):
     textbook = solved(fast.scenario, "textbook")
     assert fast.certificate.gap_slots < 1e-4
@@ -97,38 +70,42 @@ def test_the_policy_is_within_its_certificate_of_the_textbook_optimum_from_every
     assert_is_the_textbook_optimum_from_every_state(solved(scenario))
 
 
-@pytest.mark.parametrize("route", list(ROUTES)[1:])
+@pytest.mark.parametrize("route", ROUTES)
 @settings(max_examples=25)
-@given(lively_scenarios, st.sampled_from([4, 9]), st.sampled_from([6, 25]))
-def test_the_routes_of_large_models_reach_the_optimum_and_its_metrics(route, scenario, bucket, cap):
-    with taking(route):
-        policy = solved(scenario.with_values({"energy.bucket": bucket, "policy.max_age": cap}))
-        assert_metrics_are_those_of_the_flat_chain(policy)
-    assert_is_the_textbook_optimum_from_every_state(policy)
+@given(lively_scenarios, st.sampled_from([4, 9]), st.sampled_from([25, 40]))
+def test_each_route_reaches_the_optimum(route, scenario, bucket, cap):
+    scenario = scenario.with_values({"energy.bucket": bucket, "policy.max_age": cap})
+    assert_is_the_textbook_optimum_from_every_state(solved(scenario, route=route))
 
 
-@settings(max_examples=15)
+@pytest.mark.parametrize("route", Evaluation)
+@settings(max_examples=25)
+@given(lively_scenarios, st.sampled_from([2, 9]), st.sampled_from([12, 25]))
+def test_each_evaluation_gives_the_distribution_of_the_flat_chain(route, scenario, bucket, cap):
+    policy = solved(scenario.with_values({"energy.bucket": bucket, "policy.max_age": cap}))
+    model, flat = policy.model, evaluate_flat(policy)
+    environment = Environment.of(scenario, model, policy.layout.period)
+    subject = RulesInModel(scenario, model, policy.layout, policy.rules)
+    slots, _, sends = long_run(
+        subject, environment, np.zeros(environment.size, int), routes=[route]
+    )
+    assert slots[0] == pytest.approx(flat.aoi_pmf[model.latency :], abs=1e-7)
+    assert sends == pytest.approx([flat.tx_rate, flat.delivery_rate], abs=1e-7)
+
+
+@settings(max_examples=6)
 @given(lively_scenarios)
-def test_a_high_cap_is_reached_from_a_low_one(scenario):
-    caps, move_cap = [], iteration.ValueIteration._move_cap
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(iteration, "_WAITS_THAT_MATTER", 3)
-        patch.setattr(
-            iteration.ValueIteration, "_move_cap", lambda *a: caps.append(a[1]) or move_cap(*a)
-        )
-        policy = solved(scenario.with_values({"policy.max_age": 150}))
-    assume(caps[0] < 150)
-    assert_is_the_textbook_optimum_from_every_state(policy)
+def test_a_cap_far_above_the_usual_ages_is_reached_from_a_low_one(scenario):
+    scenario = scenario.with_values({"policy.max_age": 400, "energy.rate": 0.5, "energy.bucket": 2})
+    assert_is_the_textbook_optimum_from_every_state(solved(scenario, route=Route.AGE_SWEEPS))
 
 
-@pytest.mark.parametrize("route", ["plain", "cycles"])
-@settings(max_examples=12)
+@pytest.mark.parametrize("route", ROUTES)
+@settings(max_examples=8)
 @given(lively_scenarios)
 def test_the_solvers_own_cap_gives_the_optimum_without_a_cap(route, scenario):
     scenario = scenario.with_values({"policy.max_age": None, "policy.discount": None})
-    with taking(route), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(optimum, "_WAITS_TO_THE_CAP", 2)  # So that the cap has to be raised.
-        policy = solved(scenario)
+    policy = solved(scenario, route=route)
     higher = scenario.with_values({"policy.max_age": policy.certificate.age_cap + 30})
     expected, objective = solved(higher, "textbook"), scenario.settings.policy.objective
     assert policy.metrics.cap_mass <= 1e-9
@@ -137,14 +114,13 @@ def test_the_solvers_own_cap_gives_the_optimum_without_a_cap(route, scenario):
     )
 
 
-@pytest.mark.parametrize("route", ["plain", "cycles", "deliveries"])
-@settings(max_examples=20)
+@pytest.mark.parametrize("route", ROUTES)
+@settings(max_examples=12)
 @given(lively_scenarios, st.sampled_from([2, 9]), st.sampled_from([0.01, 0.3]))
 def test_a_tolerance_is_kept_and_the_gap_covers_what_was_given_up(route, scenario, bucket, share):
     scenario = scenario.with_values({"energy.bucket": bucket, "policy.max_age": 30})
-    with taking(route):
-        policy = solved(scenario.with_values({"policy.tolerance": share}))
-        assert_metrics_are_those_of_the_flat_chain(policy)
+    policy = solved(scenario.with_values({"policy.tolerance": share}), route=route)
+    assert_metrics_are_those_of_the_flat_chain(policy)
     objective, gap = scenario.settings.policy.objective, policy.certificate.gap_slots
     age, best = (getattr(each.metrics, objective) for each in (policy, solved(scenario)))
     assert age - best - 1e-7 <= gap <= share * best + 1e-7

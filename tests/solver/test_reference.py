@@ -19,7 +19,7 @@ def test_reference_answer(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["geo-pq", "contacts-latency"])
+@pytest.mark.parametrize("name", ["geo-pq", "steady-average", "contacts-latency"])
 def test_the_oracle_makes_its_answers_again(name, tmp_path):
     for each in (f"{name}.toml", "contacts.csv"):
         shutil.copy(REFERENCE / each, tmp_path)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import qaoi
-from qaoi_offline.solver import limits
 from qaoi_offline.solver.baselines import baseline
 from qaoi_offline.solver.processes import build_model
-from qaoi_offline.solver.stationary import iteration
+from qaoi_offline.solver.stationary import planner
+from qaoi_offline.solver.stationary.routes import Route
+from qaoi_offline.solver.stationary.solve import solve
 from qaoi_offline.solver.stationary.textbook.flat import evaluate_flat
 
 BERNOULLI = {"kind": "bernoulli", "probability": 0.1}
@@ -116,11 +117,10 @@ def test_steady_refill_with_low_loss_reaches_the_textbook_optimum(stationary, lo
 
 
 def test_an_unconverged_answer_is_never_returned(stationary, monkeypatch):
-    monkeypatch.setattr(iteration, "_SWEEPS_BEFORE_POLICY_ITERATION", 2)
-    monkeypatch.setattr(iteration, "_MOST_POLICIES", 0)
-    monkeypatch.setattr(limits, "MAX_SWEEPS", 2)
+    monkeypatch.setattr(planner, "PATIENCE_SWEEPS", [2])
+    scenario = stationary()
     with pytest.raises(qaoi.CheckFailed, match="no convergence"):
-        qaoi.solve(stationary())
+        solve(scenario, build_model(scenario), routes=[Route.AGE_SWEEPS])
 
 
 @pytest.mark.parametrize("queries", [UNIFORM, BERNOULLI, {"kind": "periodic", "period": 7}])

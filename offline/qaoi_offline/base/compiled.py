@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "nsz"}}
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[Arguments, Result], **options: Any) -> Callable[Arguments, Result]:
     """Compile on first use, and cache beside the source or else in the user's cache folder.
 
     Numba notices edits to the kernel's own file only, and fails on a cache that names a class
@@ -25,10 +25,10 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     """
     function.__qualname__ += f"_{_fingerprint(function):08x}"
     try:
-        kernel = numba.njit(cache=True, **_OPTIONS)(function)
+        kernel = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         log.warning("no folder to cache compiled code in; set NUMBA_CACHE_DIR to start faster")
-        kernel = numba.njit(**_OPTIONS)(function)
+        kernel = numba.njit(**_OPTIONS, **options)(function)
     return cast(Callable[Arguments, Result], kernel)
 
 
@@ -51,8 +51,21 @@ def _fingerprint(function: Callable[..., Any]) -> int:
     return fingerprint
 
 
-def piece(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def piece(function: Callable[Arguments, Result], **options: Any) -> Callable[Arguments, Result]:
     """Part of a kernel: called by kernels alone, inlined into them and cached with them."""
     # Without the wrappers through which Python would call it, it compiles faster.
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options |= {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Callable[Arguments, Result], numba.njit(**options, **_OPTIONS)(function))
+
+
+def compiled_in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a kernel that makes no array, and so need not count references to any.
+
+    Where its steps are short and take many arrays, the counting is two thirds of the time.
+    """
+    return compiled(function, _nrt=False)
+
+
+def piece_in_place(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Part of such a kernel."""
+    return piece(function, _nrt=False)

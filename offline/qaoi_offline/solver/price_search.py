@@ -17,13 +17,16 @@ _MOST_TRIALS = 10
 
 
 def highest_price(
-    share_used: Callable[[float], float], price: float, ceiling: float = math.inf
+    share_used: Callable[[float], float],
+    price: float,
+    floor: float = 0.0,
+    ceiling: float = math.inf,
 ) -> float:
-    """The highest price tried whose plan is allowed, or 0. The search begins at `price`.
+    """The highest price tried whose plan is allowed, or `floor`. The search begins at `price`.
 
     `share_used` makes the plan for a price, and returns the share of the allowance that it takes.
     """
-    low, high = 0.0, math.inf
+    low, high = floor, math.inf
     for _ in range(_MOST_TRIALS):
         used = share_used(price)
         low, high = (price, high) if used <= ALL else (low, price)

@@ -50,6 +50,14 @@ class Rules:
         rows = targets[rows // self.bucket] * self.bucket + rows % self.bucket
         return Rules.from_points(self.bucket, positions, rows, self.switches)
 
+    def picked(self, positions: Ints, columns: Ints) -> "Rules":
+        """Position p, with b tokens, acts as `positions[p]` does with `columns[b - 1] + 1`."""
+        rows = np.add.outer(positions * self.bucket, columns).ravel()
+        counts = np.diff(self.offsets)[rows]
+        offsets = np.append(0, np.cumsum(counts))
+        points = np.repeat(self.offsets[rows] - offsets[:-1], counts) + np.arange(offsets[-1])
+        return Rules(len(columns), offsets, self.switches[points])
+
     def up_to_age(self, cap: int | None) -> "Rules":
         """The rules as they act where the age saturates at `cap`, if it does."""
         if cap is None or (kept := self.switches <= cap).all():

@@ -3,7 +3,13 @@
 The unknowns are the values at level 0. A cycle lasts as long whatever the node does, so a sweep
 raises every value by between the least and the most that a cycle can cost. That brackets the
 cost rate (Puterman, Markov Decision Processes, section 8.5).
+
+Values are kept for a grid of ages. Past the last switch point they are linear in the age, so an
+exact solve needs every age only up to there.
 """
+
+import math
+from functools import partial
 
 import numpy as np
 
@@ -12,71 +18,194 @@ from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary import cycle_backward
 from qaoi_offline.solver.stationary.anderson import fixed_point
 from qaoi_offline.solver.stationary.environment import Environment
-from qaoi_offline.solver.stationary.iteration import Decisions
+from qaoi_offline.solver.stationary.policy_iteration import (
+    SWEEPS_BEFORE_POLICIES,
+    Decisions,
+    Residual,
+    iterate_policies,
+)
 
 _NO_POINTS = np.empty((0, 2), np.int64)
-_TIE = 1e-10
-"""In slots of age: a send that saves less is not made."""
 _ROUNDING = 1e-12
 """Relative to the largest value: what is left of a residual after thousands of slots."""
-_MOST_SWEEPS = 300
-"""Models that suit this method take 5 to 100. Past this, policy iteration is quicker."""
+_WARM_UP_SPACING, _WARM_UP_ACCURACY = 0.02, 1e-9
+"""Sweeps over ages this far apart cost a tenth or less, and find the first four digits."""
+_FAR_AGE = 1e15
+"""Ends the grid where the age does not saturate, so that the values go on rising past the cap."""
+_WAITS_TO_SWITCH = 3
+"""Few decisions that a node meets depend on a higher age than so many waits for a delivery."""
+_WAITS_TO_SETTLE = 5
+"""After so many waits for a delivery, under 1% of a change at age 1 has yet to reach level 0."""
+_ROOM_TO_SWITCH = 1.2
+"""A switch point moves when the grid is filled in, but rarely by this factor."""
 
 
-def spaced_ages(cap: int, growth: float) -> Floats:
-    """Whole ages from 1 to `cap`, each at most a share `growth` above the last, or the next."""
-    ages = [1]
+def spaced_ages(every_age_to: int, cap: int, spacing: float) -> list[int]:
+    """Up to `cap`. Each later age is at most a share `spacing` above the last, or the next."""
+    ages = list(range(1, min(every_age_to, cap) + 1))
     while ages[-1] < cap:
-        ages.append(min(max(int(ages[-1] * (1 + growth)), ages[-1] + 1), cap))
-    return np.array(ages, float)
+        ages.append(min(max(int(ages[-1] * (1 + spacing)), ages[-1] + 1), cap))
+    return ages
 
 
 class CycleIteration:
     """Keeps its values between calls, so that each solve warms up the next."""
 
-    def __init__(self, environment: Environment, bucket: int, discount: float) -> None:
+    def __init__(
+        self,
+        environment: Environment,
+        bucket: int,
+        discount: float,
+        wait_slots: int,
+        saturates: bool,
+    ) -> None:
+        """`saturates` is whether the cap is a `max_age`."""
         assert environment.levels is not None
         self._environment, self._levels, self._discount = environment, environment.levels, discount
-        self._ages, self._floor = np.ones(1), 0.0
+        self._wait_slots, self._saturates = wait_slots, saturates
+        self._dynamics, self._cost_rate, self._accuracy = environment.dynamics, 0.0, 0.0
+        self._ages = self._weights = np.ones(1)
         self._values = np.zeros((self._levels.offsets[1], bucket + 1, 1))
+        # Values at age 1: those of the last sweep, and those that policy iteration holds fixed.
+        self._fresh, self._held = np.full((2, environment.size, bucket + 1), np.nan)
         by_level = np.bincount(self._levels.level, environment.occupancy)
         # The discounted length of a cycle: level k is reached, if at all, k slots into it.
         self._cycle_slots = float(by_level @ discount ** np.arange(len(by_level)) / by_level[0])
+        self._settling_sweeps = math.ceil(_WAITS_TO_SETTLE * wait_slots / len(by_level))
 
-    def solve(self, ages: Floats, price: float, accuracy: float = 0.0) -> Decisions | None:
-        """Stops once the cost rate is known to the share `accuracy`. None if sweeps stall."""
-        if not self.converge(ages, price, accuracy):
-            return None
-        points, (_, width, _) = np.empty((0, 2), np.int64), self._values.shape
-        count = 2 * self._environment.size * width
-        while count > len(points):
-            points = np.empty((count, 2), np.int64)
-            image, count = self._swept(price, self._values, points)
-        highest = (image - self._values).max() / self._cycle_slots
-        rules = Rules.from_points(width - 1, self._environment.size, *points[:count].T)
-        return Decisions(rules, self._floor, float(highest - self._floor))
+    def solve(
+        self, cap: int, price: float, tolerance: float, by_policies: bool, max_sweeps: int
+    ) -> Decisions | None:
+        """None if it stalls. With a `tolerance`, only the floor is sure, and about that close."""
+        self._dynamics = self._dynamics._replace(price=price)
+        converge = (
+            partial(self._by_policies, cap) if by_policies else partial(self._by_sweeps, max_sweeps)
+        )
+        # The chain at deliveries knows every age, so the grid must not blur the usual ones.
+        every_age_to = _WAITS_TO_SWITCH * self._wait_slots if by_policies else 1
+        if tolerance:
+            # What interpolation loses grows with the square of the spacing.
+            self._use_ages(spaced_ages(every_age_to, cap, math.sqrt(tolerance)), False)
+            return converge(tolerance / 100)
+        self._use_ages(spaced_ages(every_age_to, cap, _WARM_UP_SPACING), not self._saturates)
+        rough = converge(_WARM_UP_ACCURACY)
+        highest = rough.rules.switches.max(initial=1) if rough and not self._saturates else cap
+        while True:
+            if highest > every_age_to:
+                every_age_to = int(highest * _ROOM_TO_SWITCH)
+                self._use_ages(
+                    spaced_ages(every_age_to, cap, _WARM_UP_SPACING), not self._saturates
+                )
+            exact = converge(0.0)
+            if not exact or (highest := exact.rules.switches.max(initial=1)) <= every_age_to:
+                return exact
 
-    def converge(self, ages: Floats, price: float, accuracy: float) -> bool:
-        """Whether the sweeps reached that accuracy."""
+    def _by_sweeps(self, max_sweeps: int, accuracy: float) -> Decisions | None:
+        self._accuracy = accuracy
+        return self._checked()[0] if self._accelerate(max_sweeps) else None
+
+    def _by_policies(self, cap: int, accuracy: float) -> Decisions | None:
+        self._accuracy = accuracy
+        if not self._cost_rate:
+            self._accelerate(SWEEPS_BEFORE_POLICIES)
+        decisions = iterate_policies(self, self._environment, self._discount, cap)
+        self._held[:] = np.nan
+        return decisions
+
+    def check(self) -> tuple[Decisions, bool]:
+        self._settle(self._settling_sweeps - 1)
+        return self._checked()
+
+    def residual(self) -> Residual:
+        """Hold what the last sweep found at age 1, and see how far later ones depart from it."""
+        self._held[:] = self._fresh
+        self._settle(self._settling_sweeps - 1)
+        self._values, rules = self._greedy()
+        residual = self._fresh - self._held
+        return Residual(rules, residual, np.abs(residual).max() / (1 + np.abs(self._fresh).max()))
+
+    def correct(self, cells: Ints, value_step: Floats, rate_step: Floats) -> None:
+        known = self._held.flat[cells] + value_step
+        self._held[:] = np.nan
+        self._held.flat[cells] = known
+        self._cost_rate += float(rate_step[0])
+        self._values += value_step.mean()
+        self._settle(self._settling_sweeps)
+        self._held[:] = np.nan
+
+    def _settle(self, sweeps: int) -> None:
+        for _ in range(sweeps):
+            self._values = self._swept(self._values)[0]
+
+    def _use_ages(self, ages: list[int], rises_past_cap: bool) -> None:
+        cap, grid = ages[-1], np.array([*ages, _FAR_AGE] if rises_past_cap else ages, float)
         rows = self._values.reshape(-1, len(self._ages))
-        start = np.array([np.interp(ages, self._ages, row) for row in rows])
-        self._ages, shape = ages, (*self._values.shape[:2], len(ages))
+        values = np.array([np.interp(grid, self._ages, row) for row in rows])
+        self._values = values.reshape(*self._values.shape[:2], -1)
+        self._ages = grid
+        # Values past the cap count as if scaled down to it.
+        self._weights = np.minimum(cap / grid, 1.0)
+
+    def _size(self, values: Floats) -> float:
+        return 1 + float(np.abs(values * self._weights).max())
+
+    def _rise(self, values: Floats, image: Floats) -> tuple[float, Floats]:
+        """What a cycle adds at age 1 with a full bucket; and how much more it adds elsewhere."""
+        rise = image - values
+        return rise[0, -1, 0], (rise - rise[0, -1, 0]) * self._weights
+
+    def _allowed(self, rise: float, image: Floats) -> float:
+        """The span of a residual at which the cost rate is as well known as is wanted."""
+        cycle_cost = abs(self._cost_rate * self._cycle_slots + rise)
+        return self._accuracy * cycle_cost + _ROUNDING * self._size(image)
+
+    def _accelerate(self, max_sweeps: int) -> bool:
+        """Whether the sweeps reached the wanted accuracy."""
+        shape, cost_rate = self._values.shape, self._cost_rate
 
         def step(values: Floats, is_restart: bool) -> tuple[Floats, Floats, float]:
+            nonlocal cost_rate
             self._values = values.reshape(shape)
-            image = self._swept(price, self._values, _NO_POINTS)[0].ravel()
-            least, most = (rise := image - values).min(), rise.max()
-            rounding = _ROUNDING * (1 + np.abs(image).max())
-            self._floor = float(least - rounding) / self._cycle_slots
-            error = (most - least) / (accuracy * abs(most) + rounding)
-            # Values are relative to that of age 1 and a full bucket.
-            image -= image[(shape[1] - 1) * shape[2]]
-            return image, image - values, float(error)
+            image = self._swept(self._values)[0]
+            rise, residual = self._rise(self._values, image)
+            cost_rate = self._cost_rate + rise / self._cycle_slots
+            return (
+                (image - rise).ravel(),
+                residual.ravel(),
+                np.ptp(residual) / self._allowed(rise, image),
+            )
 
-        return fixed_point(step, start.ravel(), 1.0, _MOST_SWEEPS)[1]
+        is_done = fixed_point(step, self._values.ravel(), 1.0, max_sweeps)[1]
+        self._cost_rate = cost_rate
+        return is_done
 
-    def _swept(self, price: float, values: Floats, points: Ints) -> tuple[Floats, int]:
-        dynamics = self._environment.dynamics._replace(price=price)
-        inputs = dynamics, self._levels, self._discount, self._ages
-        rows, count = cycle_backward.sweep(*inputs, values, _TIE, points)
+    def _checked(self) -> tuple[Decisions, bool]:
+        """By one more sweep, in which each slot may lose a tie."""
+        image, rules = self._greedy()
+        rise, residual = self._rise(self._values, image)
+        ties = cycle_backward.TIE * self._cycle_slots
+        least, most = residual.min() - _ROUNDING * self._size(image) - ties, residual.max()
+        floor = self._cost_rate + (rise + least) / self._cycle_slots
+        has_converged = np.ptp(residual) <= self._allowed(rise, image) + ties
+        self._values = image
+        return Decisions(
+            rules, float(floor), float(most - least) / self._cycle_slots
+        ), has_converged
+
+    def _greedy(self) -> tuple[Floats, Rules]:
+        """A sweep, and the rules that are best in it."""
+        states, width = self._held.shape
+        points, count = _NO_POINTS, 2 * states * width
+        while count > len(points):
+            points = np.empty((count, 2), np.int64)
+            image, count = self._swept(self._values, points)
+        rows, ages = points[:count][points[:count, 1] < _FAR_AGE].T
+        return image, Rules.from_points(width - 1, states, rows, ages)
+
+    def _swept(self, values: Floats, points: Ints = _NO_POINTS) -> tuple[Floats, int]:
+        quiet_slots = self._environment.quiet_slots
+        inputs = self._dynamics, self._levels, quiet_slots, self._discount, self._cost_rate
+        rows, count = cycle_backward.sweep(
+            *inputs, self._ages, values, self._held, self._fresh, points
+        )
         return rows.reshape(values.shape).copy(), count

@@ -21,8 +21,6 @@ _MOST_LANES = 32
 """Enough to fill the vector units. More only lengthen the ramp at each end of a block."""
 _WORKING_STATES = 2_000_000
 """Of one array with all its lanes: 16 MB, so that the three of a sweep stay near the cache."""
-_LONG_CYCLE_SLOTS = 100
-"""A sweep over a shorter cycle carries too little to repay the values that it keeps by age."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +90,27 @@ class Environment:
         return Lookup(rules.bucket, first_rows, rules.offsets, rules.switches)
 
     @cached_property
+    def quiet_slots(self) -> Ints:
+        """By state, for how many slots the state with the next number follows, without a token."""
+        chain, states = self.chain, np.arange(self.size)
+        is_certain = (np.diff(chain.offsets) == 1) & (
+            chain.successors[chain.offsets[:-1]] == states + 1
+        )
+        ends = np.flatnonzero(~is_certain | (self.dynamics.arrival > 0))
+        return ends[np.searchsorted(ends, states)] - states
+
+    @cached_property
     def levels(self) -> Levels | None:
-        """By the time since a query, or else by the phase; None unless that makes long cycles."""
-        groups, chain = self.dynamics.groups, self.chain
+        """By the phase or by the time since a query, whichever makes the longer cycles."""
+        groups = self.dynamics.groups
         phase = np.repeat(np.arange(len(groups) - 1), np.diff(groups))
-        level = self.query if self.query.max() >= len(groups) - 1 else phase
+        by_query = self._as_levels(self.query) if self.query.max() > phase.max() else None
+        return by_query or self._as_levels(phase)
+
+    def _as_levels(self, level: Ints) -> Levels | None:
+        chain = self.chain
         after = level[chain.successors]
-        is_cyclic = ((after == 0) | (after == level[chain.sources] + 1)).all()
-        if level.max() < _LONG_CYCLE_SLOTS or not is_cyclic or level[chain.start]:
+        if level[chain.start] or not ((after == 0) | (after == level[chain.sources] + 1)).all():
             return None
         # All cycles must be alike, so that one cost rate and one length hold for all.
         returns = np.bincount(chain.sources, chain.probabilities * (after == 0))

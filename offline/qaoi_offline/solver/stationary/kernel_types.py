@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from qaoi_offline.base.arrays import Floats, Ints
 
 
@@ -57,3 +59,7 @@ class Tally(NamedTuple):
     read: Floats
     sends: Floats
     """Attempts, then deliveries."""
+
+    @classmethod
+    def none(cls) -> "Tally":
+        return cls(np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(2))

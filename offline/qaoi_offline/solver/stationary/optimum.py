@@ -1,7 +1,7 @@
 """The optimal stationary policy, by the sweeps that suit the model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,10 +14,11 @@ from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Certificate, Policy
 from qaoi_offline.solver.rules import Rules
 from qaoi_offline.solver.stationary.environment import Environment
-from qaoi_offline.solver.stationary.evaluation import LARGE_BUCKET
 from qaoi_offline.solver.stationary.model import StationaryModel
 from qaoi_offline.solver.stationary.planner import Planner
+from qaoi_offline.solver.stationary.policy_iteration import AS_GOOD_AS_EXACT
 from qaoi_offline.solver.stationary.price_bound import price_bound
+from qaoi_offline.solver.stationary.routes import LARGE_BUCKET, Route
 from qaoi_offline.solver.stationary.thresholds import stretched
 
 _CAP_MASS = 1e-9
@@ -28,15 +29,14 @@ _WAITS_TO_THE_CAP = 22
 """The chance of so many typical waits without a delivery is just under `_CAP_MASS`."""
 _WAITS_WITH_A_RESERVE = 8
 """A large bucket is all but never empty, so its ages have a thinner tail: these, or 4 queries."""
-_DEAR_STATES = 100_000_000
-"""From here on, a large bucket takes tens of seconds to solve outright."""
-_AS_GOOD_AS_EXACT = 1e-6
-"""A share of the mean age that is below the six digits that an exact solve vouches for."""
 
 
 class StationaryOptimum:
-    def __init__(self, scenario: Scenario, model: StationaryModel) -> None:
-        self._scenario, self.model = scenario, model
+    def __init__(
+        self, scenario: Scenario, model: StationaryModel, routes: Sequence[Route] | None = None
+    ) -> None:
+        """`routes` are tried in place of those that the model would choose."""
+        self._scenario, self.model, self._routes = scenario, model, routes
         self.environment = Environment.of(scenario, model)
         _require_bounded(scenario, model, self.environment)
         # Queries without memory tell the node nothing, and weigh all slots alike.
@@ -56,7 +56,11 @@ class StationaryOptimum:
             )
         # Lower bounds are on the average, which a discounted optimum does not aim at.
         self.has_bounds = discount == 1 and model.energy.rate > 0
-        self.planner = Planner(scenario, model, environment, self.wait_slots)
+        self.planner = self.planner_for(model.energy.bucket)
+
+    def planner_for(self, bucket: int) -> Planner:
+        model = self.seen.with_bucket(bucket)
+        return Planner(self._scenario, model, self.environment, self.wait_slots, self._routes)
 
     def safe_cap(self) -> int:
         """An age that the optimum of most models all but never reaches."""
@@ -90,28 +94,26 @@ class StationaryOptimum:
                 cap = max(int((older > _CAP_MASS / 10).sum()) + 1, cap * 3 // 2)
 
     def _policy(self, cap: int) -> Policy:
-        if policy := self._stretched_policy(cap):
+        tries_smaller = self.has_bounds and self.planner.routes(cap)[0] == Route.SMALLER_BUCKET
+        if tries_smaller and (policy := self._stretched_policy(cap)):
             return policy
         decisions = self.planner.decisions(cap)
-        certificate = Certificate(decisions.gap_per_slot / self.query_rate, cap)
+        certificate = Certificate(decisions.gap_per_slot / self.query_rate, cap, self.planner.route)
         return self.as_policy(decisions.rules, certificate)
 
     def _stretched_policy(self, cap: int) -> Policy | None:
         """Past some size a bucket gains nothing, and a smaller one's optimum serves, stretched."""
-        bucket, environment, bound = self.model.energy.bucket, self.environment, None
-        has_random_cycles = environment.levels is not None and not environment.is_periodic
-        is_dear = environment.size * bucket * cap > _DEAR_STATES
-        if not (is_dear and self.has_bounds) or has_random_cycles:
-            return None
+        bucket, bound = self.model.energy.bucket, None
         for smaller in self.planner.smaller_optima(cap):
             if smaller.rules.bucket <= LARGE_BUCKET:
                 continue
             exactly = self._scenario.with_values({"policy.tolerance": None})
             inputs = exactly, self.seen, self.wait_slots, cap
             bound = bound or self.as_age(price_bound(*inputs, smaller.floor))
-            policy = self.as_policy(stretched(smaller.rules, bucket), Certificate(math.inf, cap))
+            certificate = Certificate(math.inf, cap, Route.SMALLER_BUCKET.value)
+            policy = self.as_policy(stretched(smaller.rules, bucket), certificate)
             with suppress(Unbounded, NotConverged):
-                if (gap := self.age(policy.metrics) - bound) <= _AS_GOOD_AS_EXACT * bound:
+                if (gap := self.age(policy.metrics) - bound) <= AS_GOOD_AS_EXACT * bound:
                     return certified(policy, gap)
         return None
 

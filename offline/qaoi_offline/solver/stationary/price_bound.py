@@ -33,7 +33,7 @@ def price_bound(
 
     def shortfall(log_price: float) -> float:
         price = math.exp(log_price)
-        return price * rate - planner.rough_decisions(cap, price).floor
+        return price * rate - planner.decisions(cap, price, is_rough=True).floor
 
     bounds = [math.log(share * cost / rate) for share in _PRICES]
     options = {"xatol": max(scenario.settings.policy.tolerance, _FINEST_RESOLUTION)}

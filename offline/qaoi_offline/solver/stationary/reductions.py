@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from qaoi_offline.base.errors import NotConverged, Unbounded
 from qaoi_offline.solver.chain import Chain
 from qaoi_offline.solver.metrics import Visits
 from qaoi_offline.solver.stationary.environment import Environment, RulesInModel, is_ergodic
-from qaoi_offline.solver.stationary.evaluation import EXACT, LARGE_BUCKET, long_run
+from qaoi_offline.solver.stationary.evaluation import EXACT, long_run
 from qaoi_offline.solver.stationary.model import StationaryModel
+from qaoi_offline.solver.stationary.routes import LARGE_BUCKET
 from qaoi_offline.solver.stationary.thresholds import as_rules, first_sends
 
 _FIRST_BUCKET = 8
@@ -18,6 +20,10 @@ _FIRST_BUCKET = 8
 
 
 def visits(policy: RulesInModel, accuracy: float = EXACT) -> Visits:
+    if _never_lacks_a_token(policy):
+        plenty = replace(policy.model.energy, rate=Fraction(1), bucket=1)
+        rules = as_rules(first_sends(policy.rules)[:, :1])
+        policy = replace(policy, model=replace(policy.model, energy=plenty), rules=rules)
     model = _with_fewest_query_states(policy, policy.model)
     if model.energy.bucket > LARGE_BUCKET and _forgets_its_start(model):
         found = _with_fewer_tokens(policy, model, accuracy)
@@ -31,6 +37,20 @@ def _visits(policy: RulesInModel, model: StationaryModel, accuracy: float) -> Vi
     labels = np.zeros(environment.size, np.int64)
     slots, read, sends = long_run(policy, environment, labels, accuracy)
     return Visits(slots[0], read[0], *sends)
+
+
+def _never_lacks_a_token(policy: RulesInModel) -> bool:
+    """Whether steady refill pays for every send that a rule, blind to the tokens, may make."""
+    energy, rules, period = policy.model.energy, policy.rules, policy.layout.period
+    if energy.period == 1 or np.diff(rules.offsets).max() > 1 or np.diff(first_sends(rules)).any():
+        return False
+    slots = np.flatnonzero(rules.can_send.reshape(period, -1).any(axis=1))
+    if len(slots) > energy.rate * period:
+        return False
+    # By send, how far the sends before it are ahead of the refill, in parts of a token.
+    tokens, parts = energy.rate.as_integer_ratio()
+    ahead = np.arange(2 * len(slots)) * parts - np.append(slots, slots + period) * tokens
+    return bool((ahead - np.minimum.accumulate(ahead) <= (energy.bucket - 1) * parts).all())
 
 
 def _forgets_its_start(model: StationaryModel) -> bool:

@@ -33,11 +33,7 @@ def stretched_tokens(smaller: int, bucket: int) -> Ints:
 
 def stretched(rules: Rules, bucket: int) -> Rules:
     like = np.maximum(stretched_tokens(rules.bucket, bucket)[1:] - 1, 0)
-    rows = np.add.outer(np.arange(rules.positions) * rules.bucket, like).ravel()
-    counts = np.diff(rules.offsets)[rows]
-    offsets = np.append(0, np.cumsum(counts))
-    points = np.repeat(rules.offsets[rows] - offsets[:-1], counts) + np.arange(offsets[-1])
-    return Rules(bucket, offsets, rules.switches[points])
+    return rules.picked(np.arange(rules.positions), like)
 
 
 def never_gives_up(lookup: Lookup, environment: Environment) -> bool:

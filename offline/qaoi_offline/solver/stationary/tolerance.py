@@ -1,4 +1,4 @@
-"""A simpler and thriftier policy, within `policy.tolerance` of the best; see docs/solver.md.
+"""A simpler policy with fewer sends, within `policy.tolerance` of the best.
 
 Each step is a guess, and is kept only if the policy's exact mean age is still within the
 tolerance of a lower bound. So no step needs to be right for the certificate to hold.
@@ -16,21 +16,19 @@ from qaoi_offline.base.progress import stage
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.solver.metrics import Metrics
 from qaoi_offline.solver.policy import Certificate, Policy
+from qaoi_offline.solver.price_search import ALL, highest_price
 from qaoi_offline.solver.stationary.estimates import rough_metrics
-from qaoi_offline.solver.stationary.evaluation import LARGE_BUCKET
 from qaoi_offline.solver.stationary.optimum import StationaryOptimum, certified
-from qaoi_offline.solver.stationary.planner import Planner
 from qaoi_offline.solver.stationary.price_bound import price_bound
+from qaoi_offline.solver.stationary.routes import LARGE_BUCKET
 from qaoi_offline.solver.stationary.thresholds import NEVER, as_rules, first_sends
 
-_FOR_A_SMALLER_BUCKET, _FOR_THRIFT = 0.6, 0.9
+_FOR_A_SMALLER_BUCKET, _FOR_FEWER_SENDS = 0.6, 0.9
 """The shares of the tolerance that may be used up after these steps. Rounding gets the rest."""
 _LEAST_SAVING = 0.03
 """The share of tokens that is worth giving up the whole tolerance for."""
 _FEWER_SENDS_SHARES = (1 / 2, 1 / 8)
 """Of the tokens: those that are priced at the whole tolerance. Most of the others gain less."""
-_PRICE_HALVINGS = 3
-"""Of the range of the price's logarithm. They find it to a factor of 1.6."""
 _ROUNDINGS = (1.0, 0.25, 0.05)
 """Thresholds are rounded to ages these shares apart: the first that is within the tolerance."""
 _RARE = 1e-3
@@ -38,7 +36,7 @@ _RARE = 1e-3
 _EXACT_AGES = 8
 """Low thresholds tell whether a delivery was just made, and are never rounded."""
 _CYCLES_TO_THE_CAP = 6
-"""A thrifty policy lets a query go unserved now and then, but all but never so many in a row."""
+"""With few sends a query goes unserved now and then, but all but never so many in a row."""
 
 
 class Simplifier:
@@ -66,11 +64,9 @@ class Simplifier:
     def _quick_policy(self) -> Policy | None:
         optimum, bucket = self._optimum, self._model.energy.bucket
         for tokens in _buckets(bucket):
-            model = optimum.seen.with_bucket(tokens)
-            smaller = Planner(self._scenario, model, optimum.environment, optimum.wait_slots)
-            self._planner = smaller if tokens < bucket else optimum.planner
+            self._planner = optimum.planner_for(tokens) if tokens < bucket else optimum.planner
             with stage(f"bucket {tokens}"):
-                decisions = self._planner.rough_decisions(self._cap, 0.0)
+                decisions = self._planner.decisions(self._cap, is_rough=True)
                 if tokens == bucket:
                     self._raise_bound(decisions.floor)
                 elif self._bound == -math.inf:
@@ -87,7 +83,7 @@ class Simplifier:
     def simplified(self, start: Policy) -> Policy:
         """Spend the rest of the tolerance on the policy that `start` gave."""
         with stage("saving tokens"):
-            thresholds, metrics = self._thriftiest(self._thresholds, start.metrics)
+            thresholds, metrics = self._with_a_price(self._thresholds, start.metrics)
         # A position that sends only at ages that hardly occur is not worth its bytes.
         older = metrics.aoi_distribution.ccdf[self._model.latency :]
         rare_age = np.count_nonzero(older > self._settings.tolerance * _RARE)
@@ -101,11 +97,10 @@ class Simplifier:
         """With under half of the tokens if that is cheap. Its solve and its metrics are rough."""
         optimum, metrics = self._optimum, exact.metrics
         cost = self._settings.tolerance * self._optimum.age(metrics) * optimum.query_rate
-        model = optimum.seen.with_bucket(min(self._model.energy.bucket, LARGE_BUCKET))
-        planner = Planner(self._scenario, model, optimum.environment, optimum.wait_slots)
+        planner = optimum.planner_for(min(self._model.energy.bucket, LARGE_BUCKET))
         spent, policy = self._spent(metrics) or 1, exact
         for share in _FEWER_SENDS_SHARES:
-            decisions = planner.rough_decisions(self._cap, cost / (share * spent))
+            decisions = planner.decisions(self._cap, cost / (share * spent), is_rough=True)
             priced = self._policy(first_sends(decisions.rules))
             if found := rough_metrics(priced):
                 policy = priced.knowing(found)
@@ -113,24 +108,31 @@ class Simplifier:
                     break
         return policy
 
-    def _thriftiest(self, thresholds: Ints, metrics: Metrics) -> tuple[Ints, Metrics]:
+    def _with_a_price(self, thresholds: Ints, metrics: Metrics) -> tuple[Ints, Metrics]:
         """Put the highest price on a token that the tolerance allows."""
         if not (spent := self._spent(metrics)):
             return thresholds, metrics
-        # A price p gives up at most p for each token saved, which gives the range.
-        low = self._settings.tolerance * self._bound * self._optimum.query_rate / spent
-        price = high = low / _LEAST_SAVING
-        for _ in range(1 + _PRICE_HALVINGS):
-            priced = first_sends(self._planner.rough_decisions(self._cap, price).rules)
-            if thrifty := self._estimate(priced, _FOR_THRIFT):
-                low = price
-                if self._spent(thrifty) < self._spent(metrics) * (1 - _LEAST_SAVING / 10):
-                    thresholds, metrics = priced, thrifty
-            else:
-                high = price
-            if low == high:
-                break
-            price = math.sqrt(low * high)
+        optimum = self._optimum
+        allowed = _FOR_FEWER_SENDS * self._settings.tolerance * self._bound
+
+        def share_used(price: float) -> float:
+            nonlocal thresholds, metrics
+            try:
+                priced = first_sends(self._planner.decisions(self._cap, price, is_rough=True).rules)
+            except NotConverged:  # A lower price serves too.
+                return math.inf
+            if (found := rough_metrics(self._policy(priced))) is None:
+                return math.inf
+            used = (optimum.age(found) - self._bound) / allowed
+            if used <= ALL and self._spent(found) < self._spent(metrics) * (1 - _LEAST_SAVING / 10):
+                thresholds, metrics = priced, found
+            return used
+
+        # A price gives up at most itself for each token saved. So the lowest is always allowed,
+        # and above the highest, all of the tolerance would buy less than is worth saving.
+        lowest = allowed * optimum.query_rate / spent
+        highest = lowest / _LEAST_SAVING
+        highest_price(share_used, highest, floor=lowest, ceiling=highest)
         return thresholds, metrics
 
     def _estimate(self, thresholds: Ints, share: float) -> Metrics | None:
@@ -152,7 +154,8 @@ class Simplifier:
     def _policy(self, thresholds: Ints) -> Policy:
         further = self._model.energy.bucket - thresholds.shape[1]
         thresholds = np.pad(self._never_silent(thresholds), ((0, 0), (0, further)), mode="edge")
-        return self._optimum.as_policy(as_rules(thresholds), Certificate(math.inf, self._cap))
+        certificate = Certificate(math.inf, self._cap, self._planner.route)
+        return self._optimum.as_policy(as_rules(thresholds), certificate)
 
     def _never_silent(self, thresholds: Ints) -> Ints:
         """With any number of tokens and in any class, let a high enough age send somewhere."""

@@ -54,7 +54,7 @@ def solve_textbook(scenario: Scenario, model: StationaryModel) -> Policy:
     # Keeping the action at a tie is what ends the loop, so only now do ties turn to waiting.
     rules = process.rules(saving > tie, layout)
     query_rate = float(MarkovChain(joint.matrix).occupancy(0) @ joint.weight)
-    certificate = Certificate(2 * float(tie.max()) / (query_rate or 1), model.max_age)
+    certificate = Certificate(2 * float(tie.max()) / (query_rate or 1), model.max_age, "textbook")
     return Policy(scenario, model, layout, rules, certificate)
 
 

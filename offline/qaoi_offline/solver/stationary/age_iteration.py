@@ -1,4 +1,4 @@
-"""Solves the Bellman equation by accelerated sweeps down the ages; see docs/solver.md.
+"""Solves the Bellman equation by accelerated sweeps down the ages.
 
 The unknowns are relative values h and a cost rate g for each recurrent class, in
 
@@ -8,18 +8,20 @@ With discount 1 this is the average-cost optimality equation. With a discount be
 values are h + g / (1 - discount), so carrying g removes the slowest mode of the iteration.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from qaoi_offline.base.arrays import Floats
-from qaoi_offline.base.progress import stage
-from qaoi_offline.solver import limits
+from qaoi_offline.base.arrays import Floats, Ints
 from qaoi_offline.solver.rules import Rules
-from qaoi_offline.solver.stationary import backward
+from qaoi_offline.solver.stationary import age_backward
+from qaoi_offline.solver.stationary.age_backward import CAPPED, FRESH
 from qaoi_offline.solver.stationary.anderson import fixed_point
-from qaoi_offline.solver.stationary.backward import CAPPED, FRESH
 from qaoi_offline.solver.stationary.environment import Environment
+from qaoi_offline.solver.stationary.policy_iteration import (
+    SWEEPS_BEFORE_POLICIES,
+    Decisions,
+    Residual,
+    iterate_policies,
+)
 from qaoi_offline.solver.stationary.thresholds import stretched_tokens
 
 _SWEEP_TOLERANCE, _TOLERANCE, _TIE = 1e-12, 1e-11, 1e-10
@@ -27,31 +29,11 @@ _SWEEP_TOLERANCE, _TOLERANCE, _TIE = 1e-12, 1e-11, 1e-10
 that the last check passes, and a tie is wider than what that check lets through."""
 _WAITS_THAT_MATTER = 30
 """The chance of so many typical waits without a delivery is below the tolerance."""
-_SWEEPS_BEFORE_POLICY_ITERATION = 200
-"""Models that mix well take under a hundred."""
-_MOST_POLICIES = 200
-"""Policy iteration takes 5 to 30 where it works."""
-_MOST_LEAK, _LEAST_LEAK = 1e-4, 1e-10
-"""Keeps a step of policy iteration finite where a poor policy has several recurrent classes."""
-_STEP_ACCURACY = 3e-3
-"""Of a step of policy iteration. The next policy differs anyway, and the last check is exact."""
-_NEGLIGIBLE_IN_A_STEP = 1e-10
-"""Likewise. The slowest chains magnify it a million times, which is still below that."""
 _UNKNOWN = 1e100
 """A value so high that no decision leads to it, yet finite, since it is multiplied by 0."""
 
 
-@dataclass(frozen=True)
-class Decisions:
-    rules: Rules
-    """With the joint states as positions."""
-    floor: float
-    """No policy has a lower cost rate."""
-    gap_per_slot: float
-    """A bound on how much more a slot costs than under the best policy."""
-
-
-class ValueIteration:
+class AgeIteration:
     """Keeps its values between calls, so that each solve warms up the next."""
 
     def __init__(
@@ -65,44 +47,67 @@ class ValueIteration:
         # A sweep reaches the first group last, so these states have seen a whole period.
         self._anchors = np.flatnonzero(environment.classes[: environment.dynamics.groups[1]] >= 0)
         self._cap = 0
-        self._mixes_slowly = False
+        self._residual: Residual
 
-    def widened(self, bucket: int) -> "ValueIteration":
+    def widened(self, bucket: int) -> "AgeIteration":
         """For a larger bucket, in which a token is worth what it is here at the same fullness."""
-        wider = ValueIteration(self._environment, bucket, self._discount, self._wait_slots)
+        wider = AgeIteration(self._environment, bucket, self._discount, self._wait_slots)
         values, cost_rates = self._parts(self._unknowns)
         like = stretched_tokens(self.bucket, bucket)
         mean = values[FRESH].mean(axis=0)
         stretched = np.append(0, np.cumsum(np.diff(mean)[np.maximum(like[1:] - 1, 0)]))
         guess = values[:, :, like] - mean[like] + stretched - stretched[-1]
         wider._unknowns = np.append(guess, cost_rates)
-        wider._cap, wider._mixes_slowly = self._cap, True
+        wider._cap = self._cap
         return wider
 
-    def solve(self, cap: int, price: float = 0.0) -> Decisions | None:
-        """None if the iteration does not converge."""
+    def by_sweeps(self, cap: int, price: float, max_sweeps: int) -> Decisions | None:
+        """None if the sweeps stall."""
         self._dynamics = self._dynamics._replace(price=price)
-        if self._mixes_slowly:
-            self._move_cap(cap)
-            if decisions := self._iterate_policies():
-                return decisions
         # Ages that are all but never reached do not move the values at age 1. So converge with
         # a low cap, and the one sweep that reads off the decisions is often the only full one.
         low_cap = max(_WAITS_THAT_MATTER * self._wait_slots, 2 * self._cap)
         while 2 * low_cap <= cap:
             self._move_cap(low_cap)
-            if self._accelerate(_SWEEPS_BEFORE_POLICY_ITERATION) == 1:
+            if self._accelerate(max_sweeps) == 1:
                 break
             low_cap *= 2
         is_warm = self._cap > 0
         self._move_cap(cap)
         if is_warm and (decisions := self._decide()):
             return decisions
-        self._accelerate(_SWEEPS_BEFORE_POLICY_ITERATION)
-        if decisions := self._decide() or self._iterate_policies():
-            return decisions
-        self._accelerate(limits.MAX_SWEEPS)
+        self._accelerate(max_sweeps)
         return self._decide()
+
+    def by_policies(self, cap: int, price: float) -> Decisions | None:
+        """None if policy iteration fails."""
+        self._dynamics = self._dynamics._replace(price=price)
+        is_warm = self._cap > 0
+        self._move_cap(cap)
+        if not is_warm:
+            self._accelerate(SWEEPS_BEFORE_POLICIES)
+        start = self._unknowns.copy()
+        if (decisions := iterate_policies(self, self._environment, self._discount, cap)) is None:
+            self._unknowns = start
+        return decisions
+
+    def check(self) -> tuple[Decisions, bool]:
+        self._settle_cap(_WAITS_THAT_MATTER * self._wait_slots + 4 * len(self._dynamics.groups))
+        return self._checked()
+
+    def residual(self) -> Residual:
+        return self._residual
+
+    def correct(self, cells: Ints, value_step: Floats, rate_step: Floats) -> None:
+        """The cells are those that the policy delivers into. One sweep finds the others."""
+        values, cost_rates = self._parts(self._unknowns)
+        known = values[FRESH].ravel()[cells] + value_step
+        values[FRESH] = _UNKNOWN
+        values[FRESH].ravel()[cells] = known
+        values[CAPPED] += value_step.max()
+        cost_rates += rate_step
+        self._settle_cap(_WAITS_THAT_MATTER * self._wait_slots + 4 * len(self._dynamics.groups))
+        self._unknowns = self._swept(self._unknowns)
 
     def _parts(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Views of the values, and of the classes' cost rates."""
@@ -135,14 +140,16 @@ class ValueIteration:
     def _settle_cap(self, slots: int) -> None:
         values, cost_rates = self._parts(self._unknowns)
         inputs = self._dynamics, self._discount, self._by_state(cost_rates)
-        backward.settle_cap(*inputs, self._cap, slots + len(self._dynamics.groups), values)
+        age_backward.settle_cap(*inputs, self._cap, slots + len(self._dynamics.groups), values)
 
     def _swept(self, unknowns: Floats, extra_rate: float = 0.0) -> Floats:
         image = unknowns.copy()
         values, cost_rates = self._parts(image)
         inputs = self._dynamics, self._discount, self._by_state(cost_rates) + extra_rate
-        backward.settle_cap(*inputs, self._cap, max(self._cap // 4, 4 * self._wait_slots), values)
-        backward.sweep(*inputs, self._cap, self._lanes, values)
+        age_backward.settle_cap(
+            *inputs, self._cap, max(self._cap // 4, 4 * self._wait_slots), values
+        )
+        age_backward.sweep(*inputs, self._cap, self._lanes, values)
         return image
 
     def _accelerate(self, max_steps: int) -> int:
@@ -175,44 +182,6 @@ class ValueIteration:
         self._unknowns, _ = fixed_point(step, self._unknowns, _SWEEP_TOLERANCE, max_steps)
         return steps
 
-    def _iterate_policies(self) -> Decisions | None:
-        """Newton's method: each step cancels the residual as if the best decisions were to stay."""
-        from qaoi_offline.solver.stationary.deliveries import DeliveryChain
-        from qaoi_offline.solver.stationary.token_levels import TokenLevels
-
-        environment, start = self._environment, self._unknowns.copy()
-        settling_slots = _WAITS_THAT_MATTER * self._wait_slots + 4 * len(self._dynamics.groups)
-        for number in range(1, _MOST_POLICIES + 1):
-            with stage(f"policy {number}"):
-                self._settle_cap(settling_slots)
-                rules, residual = self._greedy()
-                if decisions := self._certified(rules, residual):
-                    self._mixes_slowly = True
-                    return decisions
-                values, cost_rates = self._parts(self._unknowns)
-                chain = DeliveryChain.of_every_send(
-                    environment, rules, self._discount, _NEGLIGIBLE_IN_A_STEP, self._cap
-                )
-                if chain is None:
-                    break
-                value_step, rate_step = TokenLevels(chain).relative_values(
-                    residual[FRESH].ravel()[chain.cells],
-                    chain.slots[:, None] * environment.absorption[chain.cells // chain.width],
-                    min(max(self._error(residual, values) / 10, _LEAST_LEAK), _MOST_LEAK),
-                    _STEP_ACCURACY,
-                )
-                # The chain holds only the states that this policy delivers into. One sweep finds
-                # the others from them.
-                known = values[FRESH].ravel()[chain.cells] + value_step
-                values[FRESH] = _UNKNOWN
-                values[FRESH].ravel()[chain.cells] = known
-                values[CAPPED] += value_step.max()
-                cost_rates += rate_step
-                self._settle_cap(settling_slots)
-                self._unknowns = self._swept(self._unknowns)
-        self._unknowns, self._mixes_slowly = start, False
-        return None
-
     def _greedy(self) -> tuple[Rules, Floats]:
         """The rules that are best under the present values, and the Bellman residual."""
         before, cost_rates = self._parts(self._unknowns)
@@ -220,24 +189,27 @@ class ValueIteration:
         tie, count = _TIE * self._scales(before)[FRESH], before.size
         while True:
             values, points = before.copy(), np.empty((count, 2), dtype=np.int64)
-            count = backward.decide(*inputs, tie, values, points)
+            count = age_backward.decide(*inputs, tie, values, points)
             if count <= len(points):
                 break
         (_, states, width), (rows, ages) = self._shape, points[:count].T
         return Rules.from_points(width - 1, states, rows, ages), values - before
 
     def _decide(self) -> Decisions | None:
-        return self._certified(*self._greedy())
+        """None if the values have not converged."""
+        decisions, has_converged = self._checked()
+        return decisions if has_converged else None
 
-    def _certified(self, rules: Rules, residual: Floats) -> Decisions | None:
-        """None if the residual shows that the values have not converged."""
+    def _checked(self) -> tuple[Decisions, bool]:
+        rules, residual = self._greedy()
         values, cost_rates = self._parts(self._unknowns)
-        if not self._error(residual, values) <= _TOLERANCE:
-            return None
+        self._residual = Residual(rules, residual[FRESH], self._error(residual, values))
         # The residual is zero at every age between the two layers. It counts twice, because
         # the decisions at the cap were read from the values before this sweep.
         span = max(residual.max(), 0) - min(residual.min(), 0)
         scales = self._scales(values)
-        ties = _TIE * scales[FRESH] + backward.ROUNDING * scales[CAPPED]
+        ties = _TIE * scales[FRESH] + age_backward.ROUNDING * scales[CAPPED]
         floor = self._by_state(cost_rates)[self._environment.chain.start] - 2 * span
-        return Decisions(rules, float(floor), float(2 * span + ties))
+        return Decisions(
+            rules, float(floor), float(2 * span + ties)
+        ), self._residual.error <= _TOLERANCE
