@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qaoi_offline.solver.finite_horizon import Episode
     from qaoi_offline.solver.lasting import lasting_qaoi
     from qaoi_offline.solver.metrics import Metrics
+    from qaoi_offline.solver.own_rule import policy_from_rule
     from qaoi_offline.solver.policy import Policy, evaluate
     from qaoi_offline.solver.simulation import simulate
     from qaoi_offline.solver.solve import solve
@@ -42,6 +43,7 @@ _MODULES = {
     "evaluate": "qaoi_offline.solver.policy",
     "lasting_qaoi": "qaoi_offline.solver.lasting",
     "load": "qaoi_offline.site.scenario",
+    "policy_from_rule": "qaoi_offline.solver.own_rule",
     "simulate": "qaoi_offline.solver.simulation",
     "solve": "qaoi_offline.solver.solve",
 }
@@ -63,6 +65,7 @@ __all__ = [
     "evaluate",
     "lasting_qaoi",
     "load",
+    "policy_from_rule",
     "simulate",
     "solve",
 ]

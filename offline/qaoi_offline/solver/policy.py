@@ -86,4 +86,13 @@ class Policy:
 
 def evaluate(policy: Policy) -> Metrics:
     """The exact metrics of `policy` in its model."""
+    require_policy(policy, "evaluate")
     return policy.metrics
+
+
+def require_policy(given: object, function: str) -> None:
+    if not isinstance(given, Policy):
+        raise InputError(
+            f"{function}() takes a Policy, and was given {type(given).__name__}; get one from "
+            "solve(scenario), or for a rule of your own from policy_from_rule(scenario, rule)"
+        )

@@ -9,7 +9,7 @@ from qaoi_offline.base.arrays import Flags, Ints
 from qaoi_offline.base.compiled import compiled
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.solver.model import Model
-from qaoi_offline.solver.policy import Policy
+from qaoi_offline.solver.policy import Policy, require_policy
 
 MAX_SLOTS = 20_000_000
 _NO_DECISION = -1
@@ -32,6 +32,7 @@ def simulate(policy: Policy, slots: int, seed: int | Sequence[int] = 0) -> Trace
     A seed fixes the channel, the queries, the losses and the tokens, whatever the policy and the
     length of the run. A calendar of T slots runs for at most T + 1: slot T is only read.
     """
+    require_policy(policy, "simulate")
     most = longest_run(policy.model)
     if not 1 <= slots <= most:
         raise InputError(f"slots={slots}: simulate from 1 to {most:,} slots")

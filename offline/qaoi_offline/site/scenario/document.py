@@ -34,6 +34,29 @@ def parse_document(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
+def as_document(tables: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    """As if `tables` had been read from `path`. A key whose value is None is left out."""
+
+    def checked(value: Any, place: str) -> Any:
+        if isinstance(value, list):
+            return [checked(each, place) for each in value]
+        if not isinstance(value, dict):
+            return value
+        for key in value:
+            if not isinstance(key, str):
+                raise InputError(f"{path}: {place}{key!r}: a key is text; put it in quotes")
+        return {
+            key: checked(each, f"{place}{key}.") for key, each in value.items() if each is not None
+        }
+
+    try:
+        require_shallow(tables)
+    except TooDeep as error:
+        raise InputError(f"{path}: {error}") from None
+    document: dict[str, Any] = checked(_as_in_toml(tables), "")
+    return document
+
+
 def with_keys_set(
     document: Mapping[str, Any], values: Mapping[str, Any], path: Path
 ) -> dict[str, Any]:

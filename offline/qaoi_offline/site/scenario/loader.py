@@ -1,6 +1,7 @@
 """Reading a scenario file, and varying it without editing it."""
 
 import math
+import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from qaoi_offline.base.files import InputFile
 from qaoi_offline.base.timeline import Timeline
 from qaoi_offline.base.units import MONTH_DAYS
 from qaoi_offline.site.battery import Battery
-from qaoi_offline.site.scenario.document import read_document, with_keys_set
+from qaoi_offline.site.scenario.document import as_document, read_document, with_keys_set
 from qaoi_offline.site.scenario.energy import credits_per_second
 from qaoi_offline.site.scenario.fields import Context
 from qaoi_offline.site.scenario.messages import explain
@@ -23,6 +24,7 @@ from qaoi_offline.site.scenario.refill_cycle import with_short_refill_cycle
 from qaoi_offline.site.scenario.schema import UNIX_EPOCH, ClockSettings, PolicySettings, Settings
 from qaoi_offline.site.scenario.stationary import PeriodicQueries
 
+_UNNAMED = Path("scenario.toml")
 DEFAULT_HORIZON_S = 7 * 86400
 MAX_HORIZON_SLOTS = 4_000_000
 MAX_HORIZON_S = 3660 * 86400
@@ -93,14 +95,24 @@ class Scenario:
         return InputError(f"{self.path}: {key}: {problem}")
 
 
-def load(path: str | Path, values: Mapping[str, Any] | None = None) -> Scenario:
-    """Read a scenario file; `values` sets dotted keys as `Scenario.with_values` does."""
+def load(path: str | Path | Mapping[str, Any], values: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file, or take its tables as a mapping.
+
+    `values` sets dotted keys as `Scenario.with_values` does. The files that a mapping names are
+    looked for in the working directory.
+    """
+    if isinstance(path, Mapping):
+        return from_document(as_document(path, _UNNAMED), _UNNAMED, values)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"load() takes a path or a mapping of tables, and was given {type(path).__name__}"
+        )
     return from_document(read_document(Path(path)), Path(path), values)
 
 
 def from_document(
     document: Mapping[str, Any],
-    path: Path = Path("scenario.toml"),
+    path: Path = _UNNAMED,
     values: Mapping[str, Any] | None = None,
     files: Mapping[Path, InputFile] | None = None,
 ) -> Scenario:
