@@ -186,7 +186,7 @@ class CycleIteration:
         ties = cycle_backward.TIE * self._cycle_slots
         least, most = residual.min() - _ROUNDING * self._size(image) - ties, residual.max()
         floor = self._cost_rate + (rise + least) / self._cycle_slots
-        has_converged = np.ptp(residual) <= self._allowed(rise, image) + ties
+        has_converged = float(np.ptp(residual)) <= self._allowed(rise, image) + ties
         self._values = image
         return Decisions(
             rules, float(floor), float(most - least) / self._cycle_slots
