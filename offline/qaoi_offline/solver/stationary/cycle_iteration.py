@@ -33,7 +33,7 @@ _WARM_UP_SPACING, _WARM_UP_ACCURACY = 0.02, 1e-9
 _FAR_AGE = 1e15
 """Ends the grid where the age does not saturate, so that the values go on rising past the cap."""
 _WAITS_TO_SWITCH = 3
-"""Few decisions that a node meets depend on a higher age than so many waits for a delivery."""
+"""Few decisions that a node meets depend on a higher age than so many waits, or queries."""
 _WAITS_TO_SETTLE = 5
 """After so many waits for a delivery, under 1% of a change at age 1 has yet to reach level 0."""
 _ROOM_TO_SWITCH = 1.2
@@ -62,7 +62,9 @@ class CycleIteration:
         """`saturates` is whether the cap is a `max_age`."""
         assert environment.levels is not None
         self._environment, self._levels, self._discount = environment, environment.levels, discount
-        self._wait_slots, self._saturates = wait_slots, saturates
+        query_rate = float(environment.occupancy @ environment.dynamics.weight)
+        self._usual_ages = round(_WAITS_TO_SWITCH * max(wait_slots, 1 / query_rate))
+        self._saturates = saturates
         self._dynamics, self._cost_rate, self._accuracy = environment.dynamics, 0.0, 0.0
         self._ages = self._weights = np.ones(1)
         self._values = np.zeros((self._levels.offsets[1], bucket + 1, 1))
@@ -82,7 +84,7 @@ class CycleIteration:
             partial(self._by_policies, cap) if by_policies else partial(self._by_sweeps, max_sweeps)
         )
         # The chain at deliveries knows every age, so the grid must not blur the usual ones.
-        every_age_to = _WAITS_TO_SWITCH * self._wait_slots if by_policies else 1
+        every_age_to = self._usual_ages if by_policies else 1
         if tolerance:
             # What interpolation loses grows with the square of the spacing.
             self._use_ages(spaced_ages(every_age_to, cap, math.sqrt(tolerance)), False)

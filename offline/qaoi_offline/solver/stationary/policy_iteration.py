@@ -26,10 +26,10 @@ _PATIENCE = 8
 _MOST_POLICIES = 200
 """It takes 5 to 30 where it works."""
 _MOST_LEAK, _LEAST_LEAK = 1e-4, 1e-12
-"""Keeps a step finite where a poor policy has several recurrent classes.
-
-It falls with the error and never rises again, or two policies could each make the other look best.
-"""
+"""Keeps a step finite where a poor policy has several recurrent classes."""
+_RELAPSE = 10
+"""The leak follows the error, and so can let two policies each make the other look best for ever.
+Each time that the error rises by this factor, the most leak falls by it."""
 _STEP_ACCURACY = 3e-3
 """The next policy differs anyway, and the last check is exact."""
 _NEGLIGIBLE = 1e-10
@@ -79,7 +79,7 @@ def iterate_policies(
     from qaoi_offline.solver.stationary.token_levels import TokenLevels
 
     limits = Limits(discount, _NEGLIGIBLE, cap, _LONGEST_CAPS * (cap + 100))
-    leak, last_rules, chain = _MOST_LEAK, None, None
+    most_leak, last_error, last_rules, chain = _MOST_LEAK, np.inf, None, None
     best, best_number = None, 0
     for number in range(1, _MOST_POLICIES + 1):
         with stage(f"policy {number}"):
@@ -96,7 +96,9 @@ def iterate_policies(
                 last_rules, chain = rules, _chain_of_every_send(environment, rules, limits)
             if chain is None or chain.cells.max() >= residual.size:
                 break
-            leak = min(leak, max(error / 100, _LEAST_LEAK))
+            if error > _RELAPSE * last_error:
+                most_leak /= _RELAPSE
+            leak, last_error = max(min(error / 10, most_leak), _LEAST_LEAK), error
             steps = TokenLevels(chain).relative_values(
                 residual.ravel()[chain.cells],
                 chain.slots[:, None] * environment.absorption[chain.cells // chain.width],

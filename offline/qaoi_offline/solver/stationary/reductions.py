@@ -99,7 +99,7 @@ def _with_fewer_tokens(
         except (Unbounded, NotConverged):  # It may need more tokens than these to send at all.
             return None
         spent = found.delivery_rate if energy.loss_is_free else found.tx_rate
-        never_overflows = spent >= energy.rate * (1 - 10 * accuracy)
+        never_overflows = spent >= energy.rate * (1 - 100 * accuracy)
         if never_overflows or (is_alike and last and _agree(last, found, 100 * accuracy)):
             return found
         last, bucket = found, 2 * bucket
