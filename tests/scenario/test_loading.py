@@ -1,5 +1,6 @@
 """Scenario files as people type and save them."""
 
+import json
 import pickle
 from datetime import UTC, datetime
 from fractions import Fraction
@@ -177,3 +178,11 @@ def test_a_scenario_carries_the_files_that_it_names(tmp_path):
     (tmp_path / "contacts.csv").unlink()
     varied = pickle.loads(sent).with_values({"energy.refill": "steady"})
     assert qaoi.evaluate(qaoi.solve(varied)).qaoi == pytest.approx(44.18989, abs=1e-5)
+
+
+def test_a_scenario_that_the_first_release_pickled_opens_whole():
+    scenario = pickle.loads(Path(__file__).with_name("released.pickle").read_bytes())
+    assert isinstance(scenario, qaoi.Scenario)
+    assert scenario.settings.energy == qaoi.load(REFERENCE / "contacts-steady.toml").settings.energy
+    expected = json.loads((REFERENCE / "contacts-steady.json").read_text())["qaoi"]
+    assert qaoi.solve(scenario).metrics.qaoi == pytest.approx(expected, abs=1e-5)

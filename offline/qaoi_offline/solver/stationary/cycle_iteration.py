@@ -29,7 +29,10 @@ _NO_POINTS = np.empty((0, 2), np.int64)
 _ROUNDING = 1e-12
 """Relative to the largest value: what is left of a residual after thousands of slots."""
 _WARM_UP_SPACING, _WARM_UP_ACCURACY = 0.02, 1e-9
-"""Sweeps over ages this far apart cost a tenth or less, and find the first four digits."""
+"""Sweeps over ages this far apart cost a tenth or less, and find the first four digits.
+
+They converge further than that, since a step there is so much cheaper than on the full grid.
+"""
 _FAR_AGE = 1e15
 """Ends the grid where the age does not saturate, so that the values go on rising past the cap."""
 _WAITS_TO_SWITCH = 3
@@ -89,6 +92,7 @@ class CycleIteration:
             # What interpolation loses grows with the square of the spacing.
             self._use_ages(spaced_ages(every_age_to, cap, math.sqrt(tolerance)), False)
             return converge(tolerance / 100)
+        # Warm up on a coarse grid, and then fill it in until no switch point lies in a gap.
         self._use_ages(spaced_ages(every_age_to, cap, _WARM_UP_SPACING), not self._saturates)
         rough = converge(_WARM_UP_ACCURACY)
         highest = rough.rules.switches.max(initial=1) if rough and not self._saturates else cap
@@ -108,7 +112,7 @@ class CycleIteration:
 
     def _by_policies(self, cap: int, accuracy: float) -> Decisions | None:
         self._accuracy = accuracy
-        if not self._cost_rate:
+        if not self._cost_rate:  # Nothing has been solved yet.
             self._accelerate(SWEEPS_BEFORE_POLICIES)
         decisions = iterate_policies(self, self._environment, self._discount, cap)
         self._held[:] = np.nan
@@ -127,6 +131,7 @@ class CycleIteration:
         return Residual(rules, residual, np.abs(residual).max() / (1 + np.abs(self._fresh).max()))
 
     def correct(self, cells: Ints, value_step: Floats, rate_step: Floats) -> None:
+        """Sweeps carry the corrected values to level 0, and find those of the other cells."""
         known = self._held.flat[cells] + value_step
         self._held[:] = np.nan
         self._held.flat[cells] = known
@@ -171,11 +176,8 @@ class CycleIteration:
             image = self._swept(self._values)[0]
             rise, residual = self._rise(self._values, image)
             cost_rate = self._cost_rate + rise / self._cycle_slots
-            return (
-                (image - rise).ravel(),
-                residual.ravel(),
-                np.ptp(residual) / self._allowed(rise, image),
-            )
+            error = np.ptp(residual) / self._allowed(rise, image)
+            return (image - rise).ravel(), residual.ravel(), error
 
         is_done = fixed_point(step, self._values.ravel(), 1.0, max_sweeps)[1]
         self._cost_rate = cost_rate
@@ -190,9 +192,8 @@ class CycleIteration:
         floor = self._cost_rate + (rise + least) / self._cycle_slots
         has_converged = float(np.ptp(residual)) <= self._allowed(rise, image) + ties
         self._values = image
-        return Decisions(
-            rules, float(floor), float(most - least) / self._cycle_slots
-        ), has_converged
+        gap_per_slot = (most - least) / self._cycle_slots
+        return Decisions(rules, float(floor), float(gap_per_slot)), has_converged
 
     def _greedy(self) -> tuple[Floats, Rules]:
         """A sweep, and the rules that are best in it."""

@@ -74,9 +74,8 @@ def routes_for(
     if _is_steady(model.energy) and environment.chain.is_clocked and not (is_rough and is_large):
         return Route.CYCLE_POLICIES, Route.CYCLE_SWEEPS, *by_ages
     # A large bucket calls for policy iteration, but random intervals make its matrix dense.
-    if environment.cycle_slots < wait_slots or (
-        is_large and environment.is_periodic and not is_rough
-    ):
+    needs_policies = is_large and environment.is_periodic and not is_rough
+    if needs_policies or environment.cycle_slots < wait_slots:
         return by_ages
     return Route.CYCLE_SWEEPS, *by_ages
 

@@ -1,5 +1,6 @@
 """What the rest of the package asks of the stationary solver."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -39,6 +40,7 @@ def solve(
 
 
 def solve_for_comparison(scenario: Scenario, model: StationaryModel) -> Policy:
+    """Exact where that is quick, and else within a tolerance that is not spent on simplicity."""
     energy, asked = model.energy, scenario.settings.policy
     is_dear = energy.period * energy.bucket > _MOST_EXACT_ROWS
     if is_dear and not asked.tolerance:
@@ -68,9 +70,9 @@ def _with_evenly_spaced_tokens(scenario: Scenario, model: StationaryModel) -> Po
     states = planned.layout.channel_states
     positions = np.add.outer(np.maximum(spacing - 1 - until_token, 0) * states, np.arange(states))
     rules = planned.rules.picked(positions.ravel(), np.arange(energy.bucket))
-    return Policy(
-        scenario, model, replace(planned.layout, period=period), rules, planned.certificate
-    )
+    # The planned gap says nothing of this model.
+    certificate = planned.certificate and replace(planned.certificate, gap_slots=math.inf)
+    return Policy(scenario, model, replace(planned.layout, period=period), rules, certificate)
 
 
 def _by_textbook(scenario: Scenario, model: StationaryModel, cap: int) -> Policy:
