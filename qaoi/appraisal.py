@@ -9,7 +9,7 @@ from qaoi_offline.base.errors import log
 from qaoi_offline.base.progress import stage
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.base.units import format_seconds
-from qaoi_offline.site.battery import format_days
+from qaoi_offline.site.battery import format_days, three_figures
 from qaoi_offline.site.contacts import OrbitNotes, orbit_notes
 from qaoi_offline.site.scenario import Scenario
 from qaoi_offline.site.scenario.channel import TYPICAL_OUTAGES
@@ -296,7 +296,7 @@ class Appraisal:
         text, scenario = f"{self.airtime.describe()}.", self.policy.scenario
         if budget := scenario.credits_per_month:
             tokens = float(scenario.settings.energy.rate) * scenario.timeline.slots_per_day
-            text += f" The budget of {budget:,.0f} pays for {tokens:.3g} messages a day."
+            text += f" The budget of {budget:,.0f} pays for {three_figures(tokens)} messages a day."
         if self.lasting and (head_start := 1 - lasting_share(self.policy)) >= 0.01:
             own = self.policy.metrics.delivery_rate * scenario.timeline.slots_per_day
             text += (
