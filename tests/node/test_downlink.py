@@ -243,6 +243,48 @@ def test_a_plan_that_fails_its_trial_is_given_up(node, new, trouble):
     assert all(runs(each, node.bundle) for each in messages)
     assert (messages[-1].update.phase, messages[-1].flags) == ("went_back", ())
     assert progress_of(record, node.bundle, new, node.uplinks, now).state == "went_back"
+    assert node.store == ["1", "1-2.use", "2"]  # Else the next update would find less room.
+
+
+def test_time_without_power_does_not_count_towards_the_trial(node, new):
+    parts = node.parts_for(new)
+    node.live(2, parts, then="radio.has_sky = lambda: 'qaoi/3' not in ' '.join(sys.path)")
+    node.now_s += 3 * DAY_S
+    last = node.live(1, then="board.rtc_ms = 946_684_800_000")[-1]
+    assert (runs(last, new), last.update.phase) == (True, "idle")
+
+
+def test_a_torn_part_does_not_hide_those_after_it(node, new):
+    parts = node.parts_for(new)
+    node.live(0.5, parts[:1])
+    with (node.board.folder / "qaoi_parts").open("ab") as file:
+        file.write(b"\xfa" + parts[1][:99])
+    assert runs(node.live(3, parts[1:])[-1], new)
+
+
+def test_a_slow_flash_does_not_age_the_networks_time(node, new):
+    slow = """
+import builtins
+def slow_open(name, mode, real=open):
+    board.wait(1500 * (name == "qaoi_parts"))
+    return real(name, mode)
+builtins.open = slow_open
+"""
+    script = f"""
+        radio = Gateway({node.parts_for(new)[:-1]})
+        live({DAY_S}, radio)
+        print((len(radio.listened_s), board.rtc_ms - board.now_ms))
+    """
+    assert node.run(script, slow) == (1, 0)  # The one listen of a first boot.
+
+
+def test_a_table_that_starts_anew_gets_the_pages_that_were_past(node, new):
+    node.live(2.5)
+    node.live(2, node.parts_for(new))
+    again = replace(new, manifest=node.bundle.manifest)
+    vars(again).update(plan=new.plan | {"START_UNIX_S": START_S + 4 * DAY_S})
+    last = node.live(1.4, node.parts_for(again, new))[-1]
+    assert (runs(last, again), last.flags) == (True, ())
 
 
 def test_a_plan_that_cannot_even_start_is_given_up(node, new):

@@ -305,3 +305,27 @@ def test_status_counts_the_readings_that_were_dropped(run):
         print(report()["readings_dropped"])
     """
     assert run(script, node__sample_every="1h") == 24
+
+
+@pytest.mark.parametrize("drift_ppm", [-20_000, 20_000])
+def test_a_radio_that_cannot_listen_confirms_a_surprising_time_at_once(run, drift_ppm):
+    sent = run(f"""
+        board.drift_ppm, radio = {drift_ppm}, Radio()
+        radio.unix_time_ms = lambda near_ms: board.now_ms
+        board.live({DAY_S}, radio=radio)
+        print([(at_s, int.from_bytes(payload[4:8], "big")) for at_s, payload in radio.sent])
+    """)
+    wrong = [index for index, (true_s, own_s) in enumerate(sent) if abs(own_s - true_s) > 90]
+    first_s, second_s = (sent[wrong[0] + step][0] for step in (0, 1))
+    assert second_s - first_s < 120
+    assert all(abs(own_s - true_s) <= 2 for true_s, own_s in sent[6:])
+
+
+def test_without_a_downlink_the_name_received_is_the_users_own(run):
+    script = f"""
+        radio = Radio()
+        radio.received = []
+        board.live({DAY_S}, radio=radio)
+        print((report()["radio_errors"], len(radio.sent) > 0))
+    """
+    assert run(script) == (0, True)

@@ -64,11 +64,13 @@ class Update:
         ]
         data += _number(self.trial_s) + _number(len(changed)) + b"".join(changed)
         for name, table in zip(_TABLES, self._new_tables, strict=True):
-            if old[name] == new[name] and not self.is_whole:
-                data += _numbers(())  # The node keeps the one that it has.
-                continue
             held = [] if self.is_whole else self._blocks(self.old, name)
-            data += _numbers(table.shape[1:]) + b"".join(_runs(self._blocks(self.new, name), held))
+            blocks = self._blocks(self.new, name)
+            # An equal table with a later start needs pages that the node may never have got.
+            if old[name] == new[name] and held == blocks:
+                data += _numbers(())  # The node keeps the one that it has.
+            else:
+                data += _numbers(table.shape[1:]) + b"".join(_runs(blocks, held))
         return data
 
     @property

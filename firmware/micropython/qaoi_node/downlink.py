@@ -54,6 +54,11 @@ class Downlink:
     def enter(self, phase: int, due_s: int = 0) -> None:
         self.phase, self.due_s, self._boots = phase, due_s, 0
 
+    def correct(self, shift_s: int) -> None:
+        """The clock was this far behind, as after a power cut. That time was no trial."""
+        if self.phase == ON_TRIAL:
+            self.due_s += shift_s
+
     def count_boot(self) -> bool:
         """Whether there have been too many in this phase."""
         self._boots += 1

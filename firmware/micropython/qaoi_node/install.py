@@ -43,6 +43,7 @@ def at_boot(plan: "PlanModule", clock: "Clock", downlink: "Downlink", saved: sto
             return True
         if downlink.phase == form.WENT_BACK:
             if folders.go_back():
+                folders.remove_unused()
                 return True
             downlink.enter(form.IDLE)
     except Exception as error:

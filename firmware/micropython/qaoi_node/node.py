@@ -51,7 +51,7 @@ class Node:
         (self._harvest_count,) = sections[store.ENERGY] or (-1,)
         self.sensor = Sensor(sections[store.SENSOR])
         self.search = TimeSearch(plan, sections[store.TIME_SEARCH])
-        self.radio = radio = Radio(driver, clock, sections[store.RADIO])
+        self.radio = radio = Radio(driver, clock, sections[store.RADIO], plan.DOWNLINK)
         self.schedule = schedule = Schedule(
             plan,
             clock.now_ms() // 1000,
@@ -219,13 +219,13 @@ class Node:
             # Better late than never, if a slow sensor has used up the slot.
             outcome = radio.send(payload, max(slot_end_ms, clock.now_ms() + clock.slot_ms * 3 // 4))
 
+            self._hear(outcome.network_ms)  # First, since the flash can take seconds.
             is_delivered = outcome.status == DELIVERED
             if downlink:
                 downlink.settle(is_delivered and not flags & message.FALLBACK, outcome.received)
             if is_delivered and self.backlog:
                 self.backlog.release()
             is_fresh = is_delivered and self.sensor.delivered(reading)
-            self._hear(outcome.network_ms)
             if schedule.settle(self._now_s, outcome.status, bool(outcome.network_ms), is_fresh):
                 self.keeper.miss()
             if outcome.pause_s > 0:
@@ -259,6 +259,8 @@ class Node:
         error_s = (error_ms + 500) // 1000
         if self.backlog:
             self.backlog.correct(error_s)
+        if self.downlink:
+            self.downlink.correct(error_s)
         self._now_s += error_s
         self.schedule.set_time(self._now_s, self.keeper.state == timekeeper.KNOWN)
         self._due_s = 0
@@ -269,8 +271,8 @@ class Node:
         if radio.can_listen:
             is_wanted = state != timekeeper.KNOWN
         else:  # A look then costs a token.
-            is_missed = state == timekeeper.MISSED and not schedule.is_doubted
-            is_wanted = radio.hears_time and (state == timekeeper.LOST or is_missed)
+            is_suspect = state > timekeeper.RESTARTED and not schedule.is_doubted
+            is_wanted = radio.hears_time and (state == timekeeper.LOST or is_suspect)
         return self._now_s + max(self.search.wait_s, schedule.wait_s) if is_wanted else _NEVER_S
 
     def _next_sample_s(self) -> int:

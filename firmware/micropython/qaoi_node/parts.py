@@ -63,7 +63,7 @@ def stored(number: int, clock: "Clock") -> "Iterator[tuple[int, int, int]]":
 
 def add(part: bytes) -> None:
     with open(FILE, "ab") as file:
-        torn_bytes = file.tell() % RECORD_BYTES
+        torn_bytes = file.seek(0, 2) % RECORD_BYTES  # Only on FAT does it open at the end.
         record = bytes((len(part),)) + part + bytes(PART_BYTES - len(part))
         file.write(bytes(-torn_bytes % RECORD_BYTES) + record)
 

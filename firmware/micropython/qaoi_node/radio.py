@@ -25,8 +25,10 @@ class Outcome:
 
 
 class Radio:
-    def __init__(self, driver: "UserRadio", clock: "Clock", saved: "Sequence[int]") -> None:
-        self._driver, self._clock = driver, clock
+    def __init__(
+        self, driver: "UserRadio", clock: "Clock", saved: "Sequence[int]", receives: bool = False
+    ) -> None:
+        self._driver, self._clock, self._receives = driver, clock, receives
         self.hears_time = hasattr(driver, "unix_time_ms")
         self.can_listen = self.hears_time and hasattr(driver, "listen")
         self.attempts, self.deliveries, self.errors, self._resets = saved or (0, 0, 0, 0)
@@ -66,7 +68,7 @@ class Radio:
                 outcome.status = UNSENT
         self.deliveries += outcome.status == DELIVERED
         try:
-            if hasattr(driver, "received"):
+            if self._receives and hasattr(driver, "received"):
                 outcome.received = bytes(driver.received() or b"")
         except Exception as error:
             self._failed(error)
