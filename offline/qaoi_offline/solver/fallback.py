@@ -68,11 +68,13 @@ def fallback_for(policy: Policy) -> Fallback:
     """With outages, tries that are further apart fail together less often, but age longer."""
     model, least = policy.model, spacing_slots(policy.model)
     best = _spaced(policy, least)
-    if not model.outages or (best_qaoi := _qaoi_after_the_end(policy, best)) is None:
+    # A fallback that aims at no query has no tries to space.
+    if not model.outages or best.rhythm.positions == 1:
         return best
+    best_qaoi = _qaoi_after_the_end(policy, best) or math.inf
     memory_slots = model.outages.memory_s / model.timeline.slot_s
     for spacing in sorted({round(each * memory_slots) for each in _OUTAGE_SPACINGS}):
-        if spacing > least:
+        if least < spacing < best.rhythm.positions:
             wider = _spaced(policy, spacing)
             qaoi = _qaoi_after_the_end(policy, wider) or math.inf
             if qaoi < best_qaoi:

@@ -1,5 +1,6 @@
 """What the kinds of [channel] share."""
 
+from fractions import Fraction
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
@@ -67,7 +68,7 @@ def _to_length_s(value: Any, info: ValidationInfo) -> float:
         length_s = value * info.context.slot_s
     else:
         raise ValueError(f'{value!r} is not a duration; write text such as "70s"')
-    if not 0.001 <= length_s <= YEAR_S:
+    if not Fraction(1, 1000) <= length_s <= YEAR_S:
         raise ValueError(
             f'{value!r} is out of range; write a time from "1ms" to "1y". '
             "For no outages, set outage_share to 0"

@@ -53,9 +53,8 @@ def best_found(optimum: CalendarOptimum, is_compared_only: bool = False) -> Solu
             found.append(_search(optimum, _ignoring_outages(optimum, 0.0)))
     best = min(found, key=lambda each: optimum.mean_age(each.metrics))
     # No table beats a node that sees the outages.
-    bound = (
-        0.0 if is_compared_only else optimum.induct(optimum.pass_settings(cap, _FOR_THE_BOUND))[1]
-    )
+    settings = optimum.pass_settings(cap, _FOR_THE_BOUND)
+    bound = 0.0 if is_compared_only else optimum.induct(settings)[1]
     gap_slots = max(optimum.mean_age(best.metrics) - bound, 0.0)
     return best._replace(certificate=replace(best.certificate, gap_slots=gap_slots))
 
