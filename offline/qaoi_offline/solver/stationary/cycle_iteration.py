@@ -19,6 +19,7 @@ from qaoi_offline.solver.stationary import cycle_backward
 from qaoi_offline.solver.stationary.anderson import fixed_point
 from qaoi_offline.solver.stationary.environment import Environment
 from qaoi_offline.solver.stationary.policy_iteration import (
+    MOST_POLICIES,
     SWEEPS_BEFORE_POLICIES,
     Decisions,
     Residual,
@@ -35,10 +36,9 @@ They converge further than that, since a step there is so much cheaper than on t
 """
 _FAR_AGE = 1e15
 """Ends the grid where the age does not saturate, so that the values go on rising past the cap."""
-_WAITS_TO_SWITCH = 3
-"""Few decisions that a node meets depend on a higher age than so many waits, or queries."""
-_WAITS_TO_SETTLE = 5
-"""After so many waits for a delivery, under 1% of a change at age 1 has yet to reach level 0."""
+_WAITS_TO_SETTLE = 3
+"""After so many waits for a delivery, about 5% of a change at age 1 has yet to reach level 0."""
+_MOST_COARSE_POLICIES = 30
 _ROOM_TO_SWITCH = 1.2
 """A switch point moves when the grid is filled in, but rarely by this factor."""
 
@@ -66,7 +66,9 @@ class CycleIteration:
         assert environment.levels is not None
         self._environment, self._levels, self._discount = environment, environment.levels, discount
         query_rate = float(environment.occupancy @ environment.dynamics.weight)
-        self._usual_ages = round(_WAITS_TO_SWITCH * max(wait_slots, 1 / query_rate))
+        token_rate = float(environment.occupancy @ environment.dynamics.arrival) or 1.0
+        self._usual_ages = round(max(3 * wait_slots, 3 / query_rate, 2 / token_rate))
+        """Few decisions that a node meets depend on a higher age."""
         self._saturates = saturates
         self._dynamics, self._cost_rate, self._accuracy = environment.dynamics, 0.0, 0.0
         self._ages = self._weights = np.ones(1)
@@ -77,6 +79,7 @@ class CycleIteration:
         # The discounted length of a cycle: level k is reached, if at all, k slots into it.
         self._cycle_slots = float(by_level @ discount ** np.arange(len(by_level)) / by_level[0])
         self._settling_sweeps = math.ceil(_WAITS_TO_SETTLE * wait_slots / len(by_level))
+        self._most_settling_sweeps, self._last_error = 6 * self._settling_sweeps, math.inf
 
     def solve(
         self, cap: int, price: float, tolerance: float, by_policies: bool, max_sweeps: int
@@ -90,7 +93,8 @@ class CycleIteration:
         every_age_to = self._usual_ages if by_policies else 1
         if tolerance:
             # What interpolation loses grows with the square of the spacing.
-            self._use_ages(spaced_ages(every_age_to, cap, math.sqrt(tolerance)), False)
+            spacing = max(math.sqrt(tolerance), _WARM_UP_SPACING if by_policies else 0)
+            self._use_ages(spaced_ages(every_age_to, cap, spacing), False)
             return converge(tolerance / 100)
         # Warm up on a coarse grid, and then fill it in until no switch point lies in a gap.
         self._use_ages(spaced_ages(every_age_to, cap, _WARM_UP_SPACING), not self._saturates)
@@ -111,10 +115,12 @@ class CycleIteration:
         return self._checked()[0] if self._accelerate(max_sweeps) else None
 
     def _by_policies(self, cap: int, accuracy: float) -> Decisions | None:
-        self._accuracy = accuracy
+        self._accuracy, self._last_error = accuracy, math.inf
         if not self._cost_rate:  # Nothing has been solved yet.
             self._accelerate(SWEEPS_BEFORE_POLICIES)
-        decisions = iterate_policies(self, self._environment, self._discount, cap)
+        # On a coarse grid it may not converge, and the full grid is then the better use of time.
+        most = _MOST_COARSE_POLICIES if accuracy else MOST_POLICIES
+        decisions = iterate_policies(self, self._environment, self._discount, cap, most)
         self._held[:] = np.nan
         return decisions
 
@@ -128,7 +134,11 @@ class CycleIteration:
         self._settle(self._settling_sweeps - 1)
         self._values, rules = self._greedy()
         residual = self._fresh - self._held
-        return Residual(rules, residual, np.abs(residual).max() / (1 + np.abs(self._fresh).max()))
+        error = np.abs(residual).max() / (1 + np.ptp(self._fresh))
+        if error > self._last_error:  # A policy that saves up takes longer to deliver.
+            self._settling_sweeps = min(self._settling_sweeps + 1, self._most_settling_sweeps)
+        self._last_error = error
+        return Residual(rules, residual, error)
 
     def correct(self, cells: Ints, value_step: Floats, rate_step: Floats) -> None:
         """Sweeps carry the corrected values to level 0, and find those of the other cells."""
@@ -139,6 +149,7 @@ class CycleIteration:
         self._values += value_step.mean()
         self._settle(self._settling_sweeps)
         self._held[:] = np.nan
+        self._values -= self._values[0, -1, 0]
 
     def _settle(self, sweeps: int) -> None:
         for _ in range(sweeps):

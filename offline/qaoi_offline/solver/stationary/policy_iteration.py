@@ -23,7 +23,7 @@ AS_GOOD_AS_EXACT = 1e-6
 """A share of the mean age that is below the six digits that an exact solve vouches for."""
 _PATIENCE = 8
 """Policies in a row that are no better certified than an earlier one."""
-_MOST_POLICIES = 200
+MOST_POLICIES = 200
 """It takes 5 to 30 where it works."""
 _MOST_LEAK, _LEAST_LEAK = 1e-4, 1e-12
 """Keeps a step finite where a poor policy has several recurrent classes."""
@@ -69,7 +69,7 @@ class Values(Protocol):
 
 
 def iterate_policies(
-    values: Values, environment: Environment, discount: float, cap: int
+    values: Values, environment: Environment, discount: float, cap: int, most: int = MOST_POLICIES
 ) -> Decisions | None:
     """None if it fails.
 
@@ -81,7 +81,7 @@ def iterate_policies(
     limits = Limits(discount, _NEGLIGIBLE, cap, _LONGEST_CAPS * (cap + 100))
     most_leak, last_error, last_rules, chain = _MOST_LEAK, np.inf, None, None
     best, best_number = None, 0
-    for number in range(1, _MOST_POLICIES + 1):
+    for number in range(1, most + 1):
         with stage(f"policy {number}"):
             decisions, has_converged = values.check()
             if has_converged:

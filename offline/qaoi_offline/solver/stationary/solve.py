@@ -17,6 +17,8 @@ from qaoi_offline.solver.stationary.tolerance import Simplifier
 
 _MOST_EXACT_ROWS, _COMPARISON_TOLERANCE = 20_000, 1e-3
 """Refill cycle times bucket. Past it, a baseline's last digits would take longer than the solve."""
+_LONG_REFILL_SLOTS, _SLIGHT_TOLERANCE = 100, 1e-5
+"""Below that size too, the digits past these would double the time of a solve."""
 _LEAST_ROUNDED_SLOTS = 400
 """Between tokens. Rounding so many to a whole number loses far less than that tolerance."""
 _FEWER_SENDS_TOLERANCE = 0.04
@@ -43,8 +45,10 @@ def solve_for_comparison(scenario: Scenario, model: StationaryModel) -> Policy:
     """Exact where that is quick, and else within a tolerance that is not spent on simplicity."""
     energy, asked = model.energy, scenario.settings.policy
     is_dear = energy.period * energy.bucket > _MOST_EXACT_ROWS
-    if is_dear and not asked.tolerance:
-        scenario = scenario.with_tolerance(_COMPARISON_TOLERANCE)
+    if not asked.tolerance and (is_dear or energy.period > _LONG_REFILL_SLOTS):
+        # Where a loss costs nothing, many policies all but tie, and those digits come slowest.
+        is_rough = is_dear or energy.loss_is_free
+        scenario = scenario.with_tolerance(_COMPARISON_TOLERANCE if is_rough else _SLIGHT_TOLERANCE)
     is_uneven = 1 < energy.rate.numerator <= energy.period / _LEAST_ROUNDED_SLOTS
     channel_has_clock = model.channel.is_clocked and model.channel.size > 1
     if is_dear and is_uneven and asked.objective == "aoi" and not channel_has_clock:
