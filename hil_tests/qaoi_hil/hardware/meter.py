@@ -8,6 +8,8 @@ from qaoi_offline.site import battery as figures
 from qaoi_offline.site.battery import Battery
 from qaoi_offline.site.scenario import Scenario
 
+_AWAKE_SHARE_OF_A_START = 0.6  # The board naps between its questions to a modem that starts.
+
 
 @dataclass
 class Meter:
@@ -59,7 +61,10 @@ class Meter:
             sending_as, failing_as = (count * battery.attempt_charge_as for count in self.attempts)
             return resting_as, sending_as, failing_as + sum(recovering.values())
         # attempt_charge stands for an attempt in which the emulated modem takes its mean times.
-        on_s = MEAN_SESSION_S + MEAN_START_S * (not node.modem_never_sleeps)
-        on_a = battery.awake_current_a + radio.idle_a * (not node.modem_never_sleeps)
-        scale = battery.attempt_charge_as / (on_s * on_a + MEAN_SESSION_S * currents_a["session"])
+        usual_as = MEAN_SESSION_S * (battery.awake_current_a + currents_a["session"])
+        if not node.modem_never_sleeps:
+            awake_s = MEAN_START_S * (1 if is_always_awake else _AWAKE_SHARE_OF_A_START)
+            usual_as += (MEAN_START_S + MEAN_SESSION_S) * radio.idle_a
+            usual_as += awake_s * battery.awake_current_a
+        scale = battery.attempt_charge_as / usual_as
         return resting_as, scale * sum(sending.values()), sum(recovering.values())
