@@ -37,9 +37,10 @@ class RockBlockMailbox(RockBlock):
             if byte and (data or byte[0] <= _LONGEST_MESSAGE >> 8):
                 data += byte
                 if len(data) == int.from_bytes(data[:2], "big") + 4:
-                    # An OK may follow, which must not pass for the next command's.
-                    while self._time_left_ms() > give_up_at_ms and self._uart.any():
-                        self._uart.read(1)
+                    # An OK may still be on its way, and must not pass for the next command's.
+                    byte = b""
+                    while self._time_left_ms() > give_up_at_ms and byte not in (None, b"K"):
+                        byte = self._uart.read(1)
                     is_intact = sum(data[2:-2]) & 0xFFFF == int.from_bytes(data[-2:], "big")
                     return data[2:-2] if is_intact else None
         return None
