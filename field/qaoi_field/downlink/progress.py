@@ -17,8 +17,9 @@ from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.timeline import iso_utc
 
 QUEUE_DEPTH = 50
-# Iridium is said to drop a message after five days, so no more are queued than four can fetch.
-_EXPIRY, _DAYS_QUEUED = timedelta(days=5), 4
+# Iridium is said to drop a message after five days, so no more are queued than three can fetch:
+# a spell of bad luck must not outlast them.
+_EXPIRY, _DAYS_QUEUED = timedelta(days=5), 3
 # A part shows in the message after the one that fetched it, and a fetch may fail once.
 _SPARE_SESSIONS = 2
 
