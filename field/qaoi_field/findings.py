@@ -35,6 +35,11 @@ _FLAG_MEANINGS: Mapping[str, str] = {
     "state_lost": "sent after the node lost its state",
     "plan_doubted": "sent while the node doubted its plan",
 }
+_UPDATE_STEPS = {
+    "receiving": "it is receiving an update",
+    "waiting": "it holds an update, and waits for that plan's start",
+    "on_trial": "its new plan had its first try",
+}
 
 
 class AgeRow(NamedTuple):
@@ -76,13 +81,17 @@ def health(modem: ModemReview) -> str:
     if problems := modem.health.problems:
         return f"needs attention: {'; '.join(each.text for each in problems)}"
     text = f"healthy as of {minute(modem.health.as_of)}"
+    if failure := modem.health.failed_update:
+        text += f"; {failure.text}"
+    elif (reports := modem.history.reports) and (step := _UPDATE_STEPS.get(reports[-1][1].phase)):
+        text += f"; {step}"
     if modem.silences:
         return f"{text}; its last silent spell ended {minute(max(e.end for e in modem.silences))}"
     return text
 
 
 def log_end(review: Review, now: datetime) -> str:
-    last = max(time for each in review.modems for time in each.traffic.times)
+    last = max(time for each in review.modems for time in each.history.whole.times)
     if (ago_s := (now - last).total_seconds()) < 0:
         return f"The log ends at {minute(last)} UTC, which is {format_seconds(-ago_s)} from now."
     return (
@@ -128,10 +137,15 @@ def _by_chance(modem: ModemReview, slot_s: float) -> str:
 
 def facts(modem: ModemReview, review: Review) -> list[tuple[str, str]]:
     """Each with its heading."""
-    rows = [("queries", _queries(modem, review))]
+    rows = [*_plans(modem), ("queries", _queries(modem, review))]
     rows.append(("records", describe_counts(counts([modem.traffic]))))
     if modem.traffic.received:
         rows.append(("credits", _credits(modem, review)))
+    if credits := modem.history.downlink_credits:
+        text = f"{credits:,} credits in the whole log"
+        if not modem.history.lists_downlink:
+            text = f"about {text}, besides; it lists none, so this is by the node's reports"
+        rows.append(("downlink", text))
     attempts, delivered = counted(modem.traffic)
     if attempts:
         source = ", by the sequence numbers" if modem.traffic.ours else " at the gateway"
@@ -147,6 +161,7 @@ def facts(modem: ModemReview, review: Review) -> list[tuple[str, str]]:
 def cautions(modem: ModemReview, review: Review) -> list[str]:
     scenario, slot_s = review.plan.scenario, review.slot_s
     found = [each.advice for each in modem.health.problems]
+    found += _left_out(modem)
     expected_s = (scenario.settings.channel.latency + 1) * slot_s + _USUAL_DELAY_S
     if modem.delay_s is not None and not -_USUAL_DELAY_S <= modem.delay_s <= expected_s:
         way, mend = "after", "if the delay is on the ground, set channel.latency; else "
@@ -221,6 +236,36 @@ def gain(advice: Advice, slot_s: float) -> str | None:
         f"{new_text}: {1 - new / old:.0%} less."
     )
     return text if advice.verdict == "differs" else f"{text} That may be chance, so keep the plan."
+
+
+def _plans(modem: ModemReview) -> list[tuple[str, str]]:
+    history = modem.history
+    if len(history.stretches) < 2:
+        return []
+    texts = [
+        f"{each.plan or 'unnamed'} "
+        + (f"took over by {minute(each.since)}" if each.since else "from the log's start")
+        + f": {len(each.traffic.ours):,} message{'s' * (len(each.traffic.ours) != 1)}, "
+        + ("compared here" if each is history.compared else "left out")
+        for each in history.stretches
+    ]
+    return [("" if at else "plans", text) for at, text in enumerate(texts)]
+
+
+def _left_out(modem: ModemReview) -> list[str]:
+    history = modem.history
+    compared, latest = history.compared, history.stretches[-1]
+    if history.is_of_another_plan(compared):
+        return [
+            f"No message here is from plan {history.plan_id}, so the prediction and the fit may be "
+            f"wrong; give the bundle whose plan's id begins {compared.plan}."
+        ]
+    if history.is_of_another_plan(latest):
+        return [
+            "The node runs another plan now. Its silences are held only against its own habit; for "
+            f"more, give the bundle of plan {latest.plan or 'that was flashed last'}."
+        ]
+    return []
 
 
 def _queries(modem: ModemReview, review: Review) -> str:

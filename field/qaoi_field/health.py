@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any
 
+from qaoi_field.history import History
 from qaoi_field.plans import Plan
 from qaoi_field.series import series
 from qaoi_field.silences import Silence
@@ -29,14 +30,29 @@ _FLAG_TROUBLES = {
         "it doubts its plan",
         "Check the antenna and min_elevation, and run `qaoi drift`.",
     ),
-    "fallback": ("it is outside its plan's dates", "Build a plan for today, and flash it."),
+    "fallback": ("it is outside its plan's dates", "Build a plan for today, and flash or send it."),
+}
+_UPDATE_TROUBLES = {
+    "went_back": (
+        "it went back from an update that delivered nothing",
+        "Check the new plan's site and mask, and then run `qaoi update --again`.",
+    ),
+    "no_room": (
+        "it declined an update, for lack of room",
+        "Build the update for a shorter horizon, or with a policy.tolerance.",
+    ),
+    "unfit": (
+        "it declined an update that it could not build",
+        "`qaoi update --again` sends the plan whole.",
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Problem:
     kind: str
-    """A flag's name, "silent", "silences", "no_delivery", "wrong_clock" or "readings_missing"."""
+    """A flag's name, "silent", "silences", "no_delivery", "wrong_clock", "readings_missing",
+    or "update_" and the phase in which one failed."""
     since: datetime
     text: str
     """What is wrong and since when, as a clause."""
@@ -53,20 +69,26 @@ class Health:
     """The gravest comes first."""
     readings_missing: int | None
     """Of those on the timer, between the first and the last that arrived."""
+    failed_update: Problem | None = None
+    """The latest, however long ago it was."""
 
     @classmethod
     def of(
-        cls, traffic: Traffic, silences: Sequence[Silence], plan: Plan, as_of: datetime
+        cls, history: History, silences: Sequence[Silence], plan: Plan, as_of: datetime
     ) -> "Health":
-        holes = _holes(traffic, plan)
+        """Under the plan that the node runs now, to which the silences belong."""
+        latest, failure = history.stretches[-1], _failed_update(history)
+        traffic = latest.traffic
+        holes = _holes(traffic, None if history.is_of_another_plan(latest) else plan, latest.since)
         problems = [
             *_of_silence(traffic, silences, as_of),
             *_of_flags(traffic),
             *_of_clock(traffic),
+            *([failure] if failure and as_of - failure.since < RECENT else ()),
             *_of_past_silences(silences, as_of),
             *(_of_holes(holes) if holes else ()),
         ]
-        return cls(as_of, problems, sum(holes.missing.values()) if holes else None)
+        return cls(as_of, problems, sum(holes.missing.values()) if holes else None, failure)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -136,6 +158,17 @@ def _of_flags(traffic: Traffic) -> Iterator[Problem]:
             yield Problem(flag, times[0], f"{text} since {minute(times[0])}", advice)
 
 
+def _failed_update(history: History) -> Problem | None:
+    reports = history.reports
+    if not reports or (last := reports[-1][1]).phase not in _UPDATE_TROUBLES:
+        return None
+    since = min(
+        at for at, each in reports if (each.phase, each.number) == (last.phase, last.number)
+    )
+    trouble, advice = _UPDATE_TROUBLES[last.phase]
+    return Problem(f"update_{last.phase}", since, f"{trouble}, by {minute(since)}", advice)
+
+
 def _of_clock(traffic: Traffic) -> Iterator[Problem]:
     """A message may be late on the ground, but it cannot arrive before it is sent."""
     wrong = []
@@ -161,15 +194,18 @@ class _Holes:
     """By the time of the first reading that each hole lacks."""
 
 
-def _holes(traffic: Traffic, plan: Plan) -> _Holes | None:
-    """Readings after the last that arrived may still be in the backlog."""
-    samples = series([traffic])
+def _holes(traffic: Traffic, plan: Plan | None, since: datetime | None) -> _Holes | None:
+    """Readings after the last that arrived may still be in the backlog.
+
+    Those before `since` were taken under another plan, perhaps at another step.
+    """
+    samples = [each for each in series([traffic]) if not since or each.sampled_at >= since]
     times = [each.sampled_at for each in samples if each.source == "timer"]
     steps = Counter(later - earlier for earlier, later in pairwise(times) if later > earlier)
     if not steps:
         return None
     step = steps.most_common(1)[0][0]
-    if plan.bundle and (slots := plan.scenario.settings.node.sample_every):
+    if plan and plan.bundle and (slots := plan.scenario.settings.node.sample_every):
         step = timedelta(seconds=float(slots * plan.scenario.timeline.slot_s))
     # A node that has lost the time cannot date its readings, so they may lie anywhere.
     lost = {each.sampled_at for each in samples if each.time_guessed}

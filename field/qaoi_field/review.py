@@ -15,6 +15,7 @@ from qaoi_field.ages import QueryAges, Updates, check_span, has_timed_queries
 from qaoi_field.attempts import counted
 from qaoi_field.chance import Chance
 from qaoi_field.health import Health
+from qaoi_field.history import History
 from qaoi_field.message import FLAGS
 from qaoi_field.plans import Plan, Promise
 from qaoi_field.silences import Silence, find_silences
@@ -31,6 +32,8 @@ _DAY_S = 86400
 
 @dataclass(frozen=True, eq=False)
 class ModemReview:
+    """Of the stretch of a log that is compared. Only `health` and `history` go beyond it."""
+
     traffic: Traffic
     updates: Updates
     reads: QueryAges
@@ -38,17 +41,25 @@ class ModemReview:
     plan: Plan
     silences: list[Silence]
     health: Health
+    history: History
 
     @classmethod
     def of(
-        cls, traffic: Traffic, plan: Plan, promise: Promise, until: datetime | None, as_of: datetime
+        cls, history: History, plan: Plan, promise: Promise, until: datetime | None, as_of: datetime
     ) -> "ModemReview":
         """Ages count up to `until` or else the modem's last session, and silence up to `as_of`."""
-        updates = Updates.of(traffic, plan.scenario)
-        reads = QueryAges.of(updates, plan.scenario, until or max(traffic.times))
-        silences = find_silences(traffic, updates, plan, promise, as_of)
-        health = Health.of(traffic, silences, plan, as_of)
-        return cls(traffic, updates, reads, advise(traffic, plan), plan, silences, health)
+        scenario, latest = plan.scenario, history.stretches[-1]
+        is_planned = not history.is_of_another_plan(latest)
+        updates = Updates.of(traffic := latest.traffic, scenario)
+        silences = find_silences(traffic, updates, plan, promise, as_of, is_planned)
+        health = Health.of(history, silences, plan, as_of)
+        if history.compared is not latest:
+            updates = Updates.of(traffic := history.compared.traffic, scenario)
+            until = max(each.time for each in traffic.ours if each.time)
+            silences = find_silences(traffic, updates, plan, promise, until)
+        reads = QueryAges.of(updates, scenario, until or max(traffic.times))
+        advice = advise(traffic, plan)
+        return cls(traffic, updates, reads, advice, plan, silences, health, history)
 
     @cached_property
     def chance(self) -> Chance:
@@ -119,6 +130,7 @@ class ModemReview:
             "messages": self.messages,
             "messages_per_day": self.messages_per_day,
             "credits": self.credits,
+            **self.history.summary(),
             "counts": counts([self.traffic]),
             "flags": self.flags,
             "delay_s": self.delay_s,
@@ -145,13 +157,15 @@ class Review:
         spans = [(min(times), max(times)) for times in (each.times for each in traffic)]
         for first, last in spans:
             check_span(scenario, first.timestamp(), (until or last).timestamp())
-        plan = Plan.of(source, traffic)
+        plan_id = source.plan_id if isinstance(source, Bundle) else None
+        histories = [History.of(each, plan_id) for each in traffic]
+        plan = Plan.of(source, [each.compared.traffic for each in histories])
         promise = Promise.of(plan.policy, any(each.ours for each in traffic))
         # A modem's silence shows against those that were running beside it, and went on.
         ends = [until or max(b for a, b in spans if a <= last) for _, last in spans]
         modems = [
             ModemReview.of(each, plan, promise, until, end)
-            for each, end in zip(traffic, ends, strict=True)
+            for each, end in zip(histories, ends, strict=True)
         ]
         return cls(plan, promise, modems)
 

@@ -54,7 +54,12 @@ class Silence:
 
 
 def find_silences(
-    traffic: Traffic, updates: Updates, plan: Plan, promise: Promise, end: datetime
+    traffic: Traffic,
+    updates: Updates,
+    plan: Plan,
+    promise: Promise,
+    end: datetime,
+    runs_plan: bool = True,
 ) -> list[Silence]:
     """Longest first. The last gap runs to `end`."""
     if not len(arrived_s := updates.arrived_s):
@@ -70,7 +75,8 @@ def find_silences(
     by_habit = _is_unusual(arrived_s, (ends_s - arrived_s)[gaps], waited_s)
     if len(arrived_s) <= _FEW_GAPS:
         by_habit &= by_plan
-    is_late = np.where(plan.policy.model.covers(slots - 1) & bool(traffic.ours), by_plan, by_habit)
+    is_planned = plan.policy.model.covers(slots - 1) & bool(traffic.ours and runs_plan)
+    is_late = np.where(is_planned, by_plan, by_habit)
     timed = [each for each in traffic.received if each.time]
     times_s = [each.time.timestamp() for each in timed if each.time]
     silences = []

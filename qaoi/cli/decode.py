@@ -18,6 +18,7 @@ from qaoi.cli.common import (
 from qaoi_offline.base.errors import InputError, log
 
 if TYPE_CHECKING:
+    from qaoi_field.message import UpdateReport
     from qaoi_field.series import ReadingFormat, Sample
     from qaoi_field.traffic import Traffic
 
@@ -173,20 +174,36 @@ def _print_messages(
         "sequence",
         "sampled at",
         "flags",
+        "plan",
+        "update",
         "reading",
         *(layout.names if layout else ()),
     ]
     rows = []
-    for each in messages:
-        modem = each.get("modem", "")
-        rows.append([modem, str(each["sequence"]), *_cells(each, " ".join(each["flags"]))])
+    for each, (received, _) in zip(messages, ours, strict=True):
+        report = received.message.update if received.message else None
+        notes = " ".join(each["flags"]) or "-", report.plan if report else "-", _progress(report)
+        rows.append([each.get("modem", ""), str(each["sequence"]), *_cells(each, notes)])
         for earlier in each.get("backlog", ()):
-            rows.append(["", "", *_cells(earlier, "time_guessed" * earlier["time_guessed"])])
-    first = 0 if len({each.get("modem") for each in messages}) > 1 else 1
+            flag = "time_guessed" if earlier["time_guessed"] else "-"
+            rows.append(["", "", *_cells(earlier, (flag, "", ""))])
+    hidden = {0} if len({each.get("modem") for each in messages}) < 2 else set()
+    hidden |= set() if any("update" in each for each in messages) else {4, 5}
+    header, *rows = ([c for at, c in enumerate(row) if at not in hidden] for row in (header, *rows))
     if rows:
-        print_table(header[first:], [row[first:] for row in rows], text_columns=5 - first)
+        print_table(header, rows, text_columns=7 - len(hidden))
 
 
-def _cells(reading: Mapping[str, Any], flags: str) -> list[str]:
+def _progress(report: "UpdateReport | None") -> str:
+    if not report:
+        return "-"
+    words = [] if report.phase == "idle" else [report.phase]
+    if report.first_missing is not None:
+        words.append(f"{report.first_missing + len(report.held_after)} held")
+    words += [f"{report.ignored} ignored"] * bool(report.ignored)
+    return ", ".join(words) or "-"
+
+
+def _cells(reading: Mapping[str, Any], notes: Sequence[str]) -> list[str]:
     values = (reading.get("values") or {}).values()
-    return [reading["sampled_at"], flags or "-", reading["reading"], *map(_text, values)]
+    return [reading["sampled_at"], *notes, reading["reading"], *map(_text, values)]

@@ -91,7 +91,7 @@ def command(
     if output:
         write_atomically(output, field_page(review, Path(name).name, [*notes, *warnings]))
     if as_json:
-        ago_s = (now - max(max(each.traffic.times) for each in review.modems)).total_seconds()
+        ago_s = (now - max(max(each.history.whole.times) for each in review.modems)).total_seconds()
         print_json(
             summary | {"counts": found, "log_ends_ago_s": ago_s, "page": output and str(output)}
         )
