@@ -15,6 +15,7 @@ from qaoi_offline.base.files import sync_folder, write_synced
 
 # What file managers leave in any folder that they show.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_KEPT_FOLDER = "replaced"
 
 
 def bundle_to_replace(folder: Path) -> Manifest | None:
@@ -42,6 +43,8 @@ def bundle_to_replace(folder: Path) -> Manifest | None:
 def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     """Make `folder` hold `files`. Users' files in an earlier bundle there stay."""
     previous = bundle_to_replace(folder)
+    if previous and MANIFEST in files and previous.plan_id.encode() not in files[MANIFEST]:
+        files = {**files, **_copy_for_updates(folder, previous)}
     target = folder.resolve()  # a link keeps pointing at the bundle
     draft = target.with_name(f".qaoi-{secrets.token_hex(4)}.tmp")
     try:
@@ -59,6 +62,27 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write it: {error.strerror}; choose another path"
+        ) from None
+
+
+def kept_folder(folder: Path, previous: Manifest) -> Path | None:
+    """Where a replaced bundle stays, if a node may run it: an update is made from both plans."""
+    has_downlink = previous.scenario.get("node", {}).get("downlink")
+    return folder / _KEPT_FOLDER / previous.plan_id if has_downlink else None
+
+
+def _copy_for_updates(folder: Path, previous: Manifest) -> dict[str, bytes]:
+    """No manifest lists these, so later builds leave them as they do a user's files."""
+    kept = kept_folder(folder, previous)
+    if not kept or kept.exists():
+        return {}
+    names = [name for name in (MANIFEST, *previous.hashes) if (folder / name).is_file()]
+    place = kept.relative_to(folder).as_posix()
+    try:
+        return {f"{place}/{name}": (folder / name).read_bytes() for name in names}
+    except OSError as error:
+        raise InputError(
+            f"{error.filename}: cannot read it: {error.strerror}; build into another folder"
         ) from None
 
 

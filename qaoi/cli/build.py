@@ -1,5 +1,6 @@
 """`qaoi build`: solve a scenario and write its bundle."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -119,6 +120,8 @@ def _summary(manifest: "Manifest") -> dict[str, Any]:
 def _print_outcome(
     folder: Path, manifest: "Manifest", previous: "Manifest | None", change: "Replacement | None"
 ) -> None:
+    from qaoi_codegen.folder import kept_folder
+
     now = _facts(manifest)
     if previous is None or previous == manifest:
         click.echo(f"Rebuilt {folder}; nothing changed." if previous else f"Built {folder}.")
@@ -140,6 +143,13 @@ def _print_outcome(
         log.warning(f"{folder / 'c'}: removed with the old plan; add --target c to have it again")
     if change and previous != manifest:
         click.echo(f"\n{change.describe()}\n{change.verdict()}")
+    if (
+        previous
+        and previous.plan_id != manifest.plan_id
+        and (kept := kept_folder(folder, previous))
+    ):
+        command = shlex.join(["qaoi", "update", str(kept), str(folder)])
+        click.echo(f"The old bundle is kept. For a node that runs it: {command}")
 
 
 def _room_for(library: "CLibrary") -> str:

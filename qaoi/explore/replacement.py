@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qaoi_node.update_format import NUMBERS
 from qaoi_offline.base.arrays import Flags
 from qaoi_offline.base.errors import QaoiError, muted
 from qaoi_offline.base.progress import stage
@@ -47,11 +48,18 @@ class Replacement:
     holds_until_it_ends: bool = False
     reasons: tuple[str, ...] = ()
     """For a visit, other than the age over these dates."""
+    by_downlink: bool = False
+    """Whether the node can take the new plan without one."""
 
     @classmethod
     def of(cls, old: Policy, fallback: Fallback, new: Policy) -> "Replacement":
         found = cls(float(new.model.timeline.slot_s), None, new.metrics.qaoi)
-        reasons = _other_settings(old, new)
+        keys = _other_settings(old, new)
+        by_downlink = old.scenario.settings.node.downlink and all(
+            key.upper() in NUMBERS.split() for key in keys
+        )
+        way, names = "an update" if by_downlink else "a flash", ", ".join(f"node.{k}" for k in keys)
+        reasons = (f"only {way} changes {names}",) * bool(keys)
         with stage("Trying the old plan"), muted(), suppress(QaoiError):
             if isinstance(new.model, CalendarModel):
                 flown = _on_a_calendar(old, fallback, new, new.model)
@@ -62,7 +70,7 @@ class Replacement:
                 reasons += _other_budget(flown, new)
                 if isinstance(new.model, CalendarModel):
                     found = found._with_dates(old, fallback, new, new.model, flown)
-        return replace(found, reasons=reasons)
+        return replace(found, reasons=reasons, by_downlink=by_downlink)
 
     def _with_dates(
         self, old: Policy, fallback: Fallback, new: Policy, model: CalendarModel, flown: Policy
@@ -123,17 +131,20 @@ class Replacement:
 
     def verdict(self) -> str:
         if self.holds:
-            return (
-                f"The old plan holds, within {HOLDS_WITHIN:.0%} of the new one: no visit is needed."
-            )
+            what = "update" if self.by_downlink else "visit"
+            margin = f"within {HOLDS_WITHIN:.0%} of the new one"
+            return f"The old plan holds, {margin}: no {what} is needed."
         if self.ends and self.holds_until_it_ends and not self.reasons:
-            return f"The old plan holds until it ends: flash again by {self.ends:%Y-%m-%d}."
+            step = "send the new one with `qaoi update`" if self.by_downlink else "flash again"
+            return f"The old plan holds until it ends: {step} by {self.ends:%Y-%m-%d}."
         reasons = list(self.reasons)
         if self.qaoi and not self._is_as_fresh:
             ratio = self.qaoi / self.fresh_qaoi
             older = f"{ratio:,.1f} times as old" if ratio >= 2 else f"{ratio - 1:.0%} older"
             reasons.insert(0, f"the old plan's data is {older}")
         because = f", since {', and '.join(reasons)}" if reasons else ""
+        if self.by_downlink:
+            return f"Send the new plan with `qaoi update`{because}."
         return f"Flash again: the new plan is worth a visit{because}."
 
     def _time(self, slots: float) -> str:
@@ -235,14 +246,13 @@ def _age_s_until(policy: Policy, end: datetime) -> float:
     return float(np.average(ages[: len(asked)], weights=asked) * float(model.timeline.slot_s))
 
 
-def _other_settings(old: Policy, new: Policy) -> tuple[str, ...]:
+def _other_settings(old: Policy, new: Policy) -> list[str]:
     def settings(policy: Policy) -> dict[str, Any]:
         node, slot_s = policy.scenario.settings.node, policy.model.timeline.slot_s
         return dict(node) | {"sample_every": (node.sample_every or 0) * slot_s}
 
     before, now = settings(old), settings(new)
-    keys = [f"node.{key}" for key in now if before[key] != now[key]]
-    return (f"only a flash changes {', '.join(keys)}",) if keys else ()
+    return [key for key in now if before[key] != now[key]]
 
 
 def _other_budget(flown: Policy, new: Policy) -> tuple[str, ...]:

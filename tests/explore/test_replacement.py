@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from qaoi_codegen.bundle import Bundle
+
 SITES = Path(__file__).parent / "sites"
 # Nothing is lost, and each token goes just before the read at noon.
 SITE = """
@@ -147,3 +149,16 @@ def test_a_buoy_that_has_moved_agrees_with_a_simulation_of_its_old_plan(cli):
     runs = [qaoi.simulate(flown, 10_081, seed) for seed in range(400)]
     answer = cli.json("drift", *[SITES / "buoy.toml"] * 2, "--set=channel.longitude=-55", status=1)
     assert answer["qaoi"] == pytest.approx(np.mean([r.age[r.is_query] for r in runs]), rel=0.05)
+
+
+def test_a_node_with_a_downlink_is_sent_its_plan_and_its_old_bundle_is_kept(cli):
+    Path("site.toml").write_text(SITE + "[node]\ndownlink = true\n")
+    cli("build", "site.toml", "-o", "b")
+    first = Bundle.open("b").plan_id
+    text = cli("build", "site.toml", "--set=queries.times=15:00", "-o", "b").stdout
+    assert "Send the new plan with `qaoi update`, since" in text
+    assert f"qaoi update b/replaced/{first} b" in text
+    second = Bundle.open("b").plan_id
+    text = cli("build", "site.toml", "--set=node.watchdog=false", "-o", "b").stdout
+    assert "only a flash changes node.watchdog" in text
+    assert {Bundle.open(each).plan_id for each in Path("b/replaced").iterdir()} == {first, second}
