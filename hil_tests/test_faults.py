@@ -6,7 +6,7 @@ import qaoi
 from qaoi_hil.bare import run_bare
 from qaoi_hil.board import NoInterpreter
 from qaoi_hil.faults import Fault
-from qaoi_hil.faults.kinds import LASTING
+from qaoi_hil.faults.kinds import LASTING, OF_AN_UPDATE
 from support import REFERENCE
 
 ROCKBLOCK = {"node.radio": "rockblock", "node.modem_sleep_pin": 4}
@@ -27,7 +27,10 @@ FLAGS_SEEN = {
 }
 
 
-@pytest.mark.parametrize("fault", [fault for fault in Fault if "rtc" not in fault])
+OF_THE_DOWNLINK = Fault.FORGERY, *OF_AN_UPDATE
+
+
+@pytest.mark.parametrize("fault", [f for f in Fault if "rtc" not in f and f not in OF_THE_DOWNLINK])
 def test_one_fault(bundle, fault):
     try:
         verdict = run_bare(bundle, slots=300, faults=[fault], seed=1)

@@ -7,11 +7,13 @@ import subprocess
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 from qaoi_codegen.bundle import Bundle
+from qaoi_flash.survey import LOADER
 from qaoi_hil import runner
 from qaoi_hil.board import find_interpreter
 from qaoi_hil.verdict import Verdict
@@ -31,6 +33,8 @@ import proxy
 def run_bare(bundle: Bundle, changed: Mapping[str, bytes] | None = None, **options: Any) -> Verdict:
     """As `qaoi_hil.run`. `changed` takes the place of some of the board's files."""
     files = bundle.board_files(compiled=True) | dict(changed or {})
+    if bundle.plan.get("DOWNLINK"):
+        files[LOADER] = (resources.files("qaoi_flash") / "on_board" / LOADER).read_bytes()
     with patch.object(runner, "_linked", lambda *_: bare_link(files, bundle.manifest.format)):
         return runner.run(bundle, **options)
 

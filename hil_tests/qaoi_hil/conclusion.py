@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from itertools import pairwise
 from statistics import fmean
 
+from qaoi_field.downlink.progress import FAILED_STATES
 from qaoi_hil.context import Context
 from qaoi_hil.emulator import Emulator
 from qaoi_hil.faults.kinds import possible, withstood
 from qaoi_hil.hardware.meter import Meter
 from qaoi_hil.judging.ages import Interval, added_age, qaoi_interval
 from qaoi_hil.judging.totals import Total
-from qaoi_hil.verdict import Bounded, NotJudged, Power, Readings, StalePlan, Verdict
+from qaoi_hil.stage import Stage
+from qaoi_hil.verdict import Bounded, NotJudged, Power, Readings, StalePlan, UpdateOutcome, Verdict
 from qaoi_offline.base.errors import log
 from qaoi_offline.base.timeline import iso_utc
 from qaoi_offline.site.battery import AS_PER_MAH, format_days
@@ -33,32 +36,37 @@ def conclude(
 ) -> Verdict:
     policy, manifest = context.policy, context.bundle.manifest
     emulators = [each for each in played if not each.env.run.drill]
-    first_run, grounds = emulators[0].env.run, [each.judge.ground for each in emulators]
+    stages = [stage for each in emulators for stage in each.judge.stages]
+    first_run, grounds = stages[0].env.run, [each.ground for each in stages]
     strikes = dict(first_run.schedule.strikes)
     is_calm = not (strikes or first_run.drift or first_run.wander)
-    ages = [age for each in emulators for age in each.ages_at_queries(each.judge.ground.ages())]
+    ages = _ages(stages, manifest.slot_s)
     qaoi = fmean(ages) if ages else None
 
     failures = list(context.failures)
     if hidden := context.failure_count - len(failures):
         failures.append(f"and {hidden:,} more")
-    # The simulations give the spread about the exact mean; the bundle says where that mean is.
-    exact, stale_plan = evaluate(policy).qaoi, None
+    stale_plan = interval = bound = None
     if policy is not context.bundle.policy:
-        stale_plan = StalePlan(exact, evaluate(replanned(policy)).qaoi)
-    expected = exact if stale_plan else manifest.predicted.qaoi
-    interval = bound = None
-    if qaoi is not None:
-        interval, bound, problem = _judge_age(context, emulators, ages, expected, exact)
+        stale_plan = StalePlan(evaluate(policy).qaoi, evaluate(replanned(policy)).qaoi)
+    for plan in filter(None, (context, context.update)):
+        own = [each for each in stages if each.context is plan and each.env.planned_slots]
+        interval, bound, problem = _judge_age(plan, own, bool(context.failures))
         failures += [problem] if problem and not failures else []
+    if context.update:  # Neither plan's figures hold for the whole.
+        interval = bound = None
     qaoi_without_faults = None
-    if not is_calm and ages:
-        by_run = (each.ages_at_queries(each.env.ages_under(policy)) for each in emulators)
+    if not is_calm and ages and not context.update:
+        by_run = (each.ages_at_queries(each.env.ages_under(policy)) for each in stages)
         qaoi_without_faults = fmean(age for run_ages in by_run for age in run_ages)
+    update = None
+    if context.update:
+        update, problem = _update(context.update, emulators[0], meter, "dead-plan" in strikes)
+        failures += [problem] if problem and not failures else []
 
     messages = tuple(message for ground in grounds for *_, message in ground.arrivals)
     failures = failures or _shows_nothing(
-        any(each.judge.ground.arrivals for each in played), strikes
+        any(stage.ground.arrivals for each in played for stage in each.judge.stages), strikes
     )
     power, shortfall = _power(context, meter, bool(strikes))
     if shortfall:
@@ -77,12 +85,14 @@ def conclude(
         passed=not failures,
         plan_id=manifest.plan_id,
         seed=seed,
-        slots=sum(each.slots_played for each in emulators),
+        slots=round(
+            sum(each.slots_played * each.env.slot_ms for each in stages) / stages[0].env.slot_ms
+        ),
         slot_s=manifest.slot_s,
         runs=len(emulators),
-        decisions=sum(each.judge.decisions.count for each in emulators),
+        decisions=sum(each.decisions.count for each in stages),
         mismatches=context.mismatches,
-        overspent=sum(each.judge.ground.overspent for each in played),
+        overspent=sum(stage.ground.overspent for each in played for stage in each.judge.stages),
         queries=len(ages),
         qaoi=qaoi,
         predicted_qaoi=manifest.predicted.qaoi,
@@ -104,34 +114,55 @@ def conclude(
         fallback_from=iso_utc(manifest.valid_until) if manifest.valid_until else None,
         fallback_qaoi=manifest.fallback_qaoi,
         power=power,
-        readings=Readings(*counts) if context.node.sample_every else None,
+        readings=Readings(*counts) if any(e.context.node.sample_every for e in stages) else None,
         totals=totals,
         qaoi_bound=bound,
         not_judged=tuple(NotJudged(*each) for each in not_judged.items()),
+        update=update,
     )
 
 
+def _ages(stages: Sequence[Stage], slot_s: int) -> list[float]:
+    """Those that queries read, in slots of that length."""
+    return [
+        age * (each.env.slot_ms / 1000 / slot_s)
+        for each in stages
+        for age in each.ages_at_queries(each.ground.ages())
+    ]
+
+
+def _expected_qaoi(context: Context) -> tuple[float, float]:
+    """As the bundle says, unless another sky is played; and exactly."""
+    exact = evaluate(context.policy).qaoi
+    is_as_built = context.policy is context.bundle.policy
+    return context.bundle.manifest.predicted.qaoi if is_as_built else exact, exact
+
+
 def _judge_age(
-    context: Context, emulators: Sequence[Emulator], ages: list[int], expected: float, exact: float
+    context: Context, stages: Sequence[Stage], has_failed: bool
 ) -> tuple[Interval | None, float | None, str | None]:
     """The interval without faults or drift, the bound with them, and the failure if any."""
-    for each in emulators:
-        each.judge.setbacks.add(each.judge.decisions.held)
-    qaoi, added = fmean(ages), added_age([each.judge.setbacks for each in emulators]) / len(ages)
+    if not (ages := _ages(stages, context.bundle.manifest.slot_s)):
+        return None, None, None
+    # The simulations give the spread about the exact mean; the bundle says where that mean is.
+    expected, exact = _expected_qaoi(context)
+    for each in stages:
+        each.setbacks.add(each.decisions.held)
+    qaoi, added = fmean(ages), added_age([each.setbacks for each in stages]) / len(ages)
 
     def holds(interval: Interval) -> bool:
         # After a setback the node no longer runs as the simulations do, and may also be lucky.
         return qaoi in interval or (added > 0 and qaoi <= interval.high + added)
 
-    runs = [(e.env.first_slot, min(e.env.planned_slots, e.slots_played)) for e in emulators]
+    runs = [(e.env.first_slot, min(e.env.planned_slots, e.slots_played)) for e in stages]
     # Where faults add far more than chance does, a rough interval will do.
     is_rough = added > 2 * expected
-    deployed = replace(context.policy, model=emulators[0].env.model)
+    deployed = replace(context.policy, model=stages[0].env.model)
     interval = qaoi_interval(
         deployed,
         runs,
         expected - exact,
-        lambda each: bool(context.failures) or holds(each),
+        lambda each: has_failed or holds(each),
         is_rough,
     )
     if interval is None:
@@ -141,6 +172,43 @@ def _judge_age(
         f"{interval.high + added:.2f}, where a predicted {expected:.2f} would put it"
     ) + f", with up to {added:.2f} for faults and drift" * (added > 0)
     return interval, interval.high + added, None if holds(interval) else problem
+
+
+def _update(
+    new: Context, emulator: Emulator, meter: Meter, must_go_back: bool
+) -> tuple[UpdateOutcome, str | None]:
+    """And the failure, if the test did not end as it should."""
+    owner, judge, radio = emulator.owner, emulator.updates, new.node.radio_kind
+    assert owner
+    assert judge
+    manifest = new.bundle.manifest
+    ages = _ages([each for each in emulator.judge.stages if each.context is new], manifest.slot_s)
+    took_over_at, went_back_at = (
+        iso_utc(datetime.fromtimestamp(at_ms // 1000, UTC)) if at_ms else None
+        for at_ms in (judge.took_over_ms, judge.went_back_ms)
+    )
+    outcome = UpdateOutcome(
+        plan_id=manifest.plan_id,
+        state=owner.state,
+        parts=len(owner.parts),
+        messages=len(owner.posted),
+        credits=sum(radio.credits_for(len(part)) for _, part in owner.posted),
+        mah=meter.downloads * radio.download_s * radio.session_a / AS_PER_MAH,
+        took_over_at=took_over_at,
+        went_back_at=went_back_at,
+        qaoi=fmean(ages) if ages else None,
+        predicted_qaoi=_expected_qaoi(new)[0],
+        slot_s=manifest.slot_s,
+    )
+    state = outcome.state
+    if state in (("went_back",) if must_go_back else ("done", "on_trial")):
+        return outcome, None
+    if state == "no_room" and judge.flash_failed:
+        return outcome, None
+    if state in FAILED_STATES:
+        return outcome, f"the update failed: the node reports it as {state}"
+    step = "gone back" if must_go_back and took_over_at else "run the new plan"
+    return outcome, f"the node had not said that it has {step} when the test ended; play more slots"
 
 
 def _gaps(
@@ -153,12 +221,15 @@ def _gaps(
     if not any(each.read_own_sensor for each in emulators):
         yield "your sensor's file", "it was not read; add --sensor FILE.py"
     yield f"{own} and the wiring", "the host plays them; run `qaoi check`"
+    if context.node.downlink and not context.update:
+        yield "an update by downlink", "none was sent; add --update NEW"
     if not has_queries:
         yield "the age at query", "no query fell in the test; play more slots"
     elif env.planned_slots < emulators[-1].slots_played:
         yield "the age after the plan's end", "the prediction ends there"
     if share := sum(each.judge.clock.unbounded_ms for each in emulators):
-        share /= sum(max(each.slots_played, 1) * each.env.slot_ms for each in emulators)
+        stages = [stage for each in emulators for stage in each.judge.stages]
+        share /= sum(max(each.slots_played, 1) * each.env.slot_ms for each in stages)
         why = "a fault had upset the clock, and no network had told the time yet"
         yield f"the clock and the exact tokens, {min(share, 1):.1%} of the time", why
     if not any(each.drift or each.wander for each in runs):
@@ -188,8 +259,10 @@ def _shows_nothing(has_messages: bool, strikes: dict[str, int]) -> list[str]:
 
 
 def _longest_silence(emulator: Emulator) -> int:
-    slots = [emulator.env.slot_at(at_ms) for at_ms, *_ in emulator.judge.ground.arrivals]
-    return max(later - earlier for earlier, later in pairwise((0, *slots, emulator.slots_played)))
+    stages = emulator.judge.stages
+    env, times_ms = stages[0].env, [at_ms for each in stages for at_ms, *_ in each.ground.arrivals]
+    slots = (0, *map(env.slot_at, times_ms), env.clipped(env.slot_at(emulator.now_ms)))
+    return max(later - earlier for earlier, later in pairwise(slots))
 
 
 def _why_it_differs(
@@ -223,6 +296,10 @@ def _power(context: Context, meter: Meter, has_faults: bool) -> tuple[Power | No
         return None, None
     seconds_a_day = {state: meter.seconds(state) / meter.days for state in _STATES}
     predicted = estimate(context.bundle.policy)
+    if predicted and context.update:
+        context.not_judged["the battery's life"] = "it differs by plan; test each without --update"
+        charge_as = sum(meter.charge_as(context.policy.scenario, predicted.battery))
+        return Power(seconds_a_day, charge_as / meter.days / AS_PER_MAH), None
     if predicted is None or not meter.attempts[0]:
         why = "no attempt was made" if predicted else "the scenario has no [battery]"
         context.not_judged["the battery's life"] = why

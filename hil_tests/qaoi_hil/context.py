@@ -23,6 +23,8 @@ class Context:
     traits: Traits
     rng: Random
     hears_time: bool
+    update: "Context | None" = None
+    """The same for the plan that is sent by downlink. Failures are noted in the first alone."""
 
     failures: list[str] = field(default_factory=list)
     """The first few."""

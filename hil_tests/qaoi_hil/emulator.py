@@ -4,19 +4,24 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from qaoi_field.downlink.keys import KEY_BYTES
 from qaoi_hil.context import Context
 from qaoi_hil.faults.injector import BROKEN_SLEEP_MS, GoesDown, Injector, Interrupt
 from qaoi_hil.faults.kinds import Fault
+from qaoi_hil.faults.mail import Mail
 from qaoi_hil.hardware.chip import Chip, DeviceError, Misbehaviour
 from qaoi_hil.hardware.ds3231 import EmulatedDS3231
-from qaoi_hil.hardware.flash import is_state
+from qaoi_hil.hardware.flash import BLOCK_BYTES, FREE_BLOCKS, is_backlog, is_state
 from qaoi_hil.hardware.meter import Meter
+from qaoi_hil.hardware.modem import DOWNLOAD_MS, Download
 from qaoi_hil.hardware.radios import PLAYED
 from qaoi_hil.judging.attempt import Attempt, Boot, Facts
 from qaoi_hil.judging.judge import Judge
 from qaoi_hil.judging.totals import Total
+from qaoi_hil.judging.updates import UpdateJudge
 from qaoi_hil.wire.link import Link
 from qaoi_hil.world.draws import Environment
+from qaoi_hil.world.owner import Owner
 
 # So that the run's slot 0 is the first to begin after the node's boot window of 20 s.
 _HEAD_START_MS = 20_500
@@ -24,7 +29,7 @@ _SHORTEST_BOOT_WINDOW_MS, _SHORTEST_WAKE_WINDOW_MS = 15_000, 900
 _LONGEST_BOOT_MS = 30_000
 _REBOOT_MS = 300
 _LONGEST_AT_REPL_MS = 300_000
-_MOST_CALLS_WITHOUT_TIME = 1_000
+_MOST_CALLS_WITHOUT_TIME, _MOST_CALLS_TO_BUILD_A_PLAN = 1_000, 100_000
 _READING_BYTES = 6
 _LEASE_MARGIN = 1.1  # For the slowest clock.
 
@@ -32,9 +37,16 @@ _LEASE_MARGIN = 1.1  # For the slowest clock.
 class Emulator:
     def __init__(self, context: Context, env: Environment, meter: Meter) -> None:
         self.env, self._context, self._meter = env, context, meter
+        self._flashed, self._first_env = context, env
         self._chip = Chip(context.traits, env.start_ms - _HEAD_START_MS, context.rng)
         self.judge = Judge(context, env, lambda: self._chip.now_ms)
-        self.injector = Injector(context, env, self._chip, self.judge)
+        self.injector = Injector(context, self._chip, self.judge)
+        self.owner: Owner | None = None
+        self.updates: UpdateJudge | None = None
+        if context.node.downlink:
+            self._prepare_downlink()
+        self._mail = Mail(self.owner, self.injector, context.rng)
+        self._harvested_before, self._plan_is_dead = 0, False
         self._radio = PLAYED[context.node.radio](self, context.node, context.rng)
         self._attempt: Attempt | None = None
         self._decided: Facts | None = None
@@ -46,6 +58,13 @@ class Emulator:
         self._is_last_rest = self._is_resting = False
         self.read_own_sensor = False
         self._sensor_s = 0.0
+
+    def _prepare_downlink(self) -> None:
+        context, judge, flash = self._context, self.judge, self.injector.flash
+        flash.prepare_for_updates(key := context.rng.randbytes(KEY_BYTES))
+        if context.update and not self.env.run.drill:
+            self.owner = Owner(context.bundle, context.update.bundle, key, self.env.start_ms)
+        self.updates = UpdateJudge(context, self.owner, flash, judge.totals, judge.complain)
 
     def play(self, link: Link, goes_on: Callable[[int, float], bool]) -> bool:
         """Serve the board until the run ends; False if the node could not go on.
@@ -59,23 +78,25 @@ class Emulator:
                 before_ms = self.now_ms
                 self._serve_call(link)
                 idle_calls = idle_calls + 1 if self.now_ms == before_ms else 0
-                if idle_calls > _MOST_CALLS_WITHOUT_TIME:
+                builds = self.owner and self._booting_since_ms is not None
+                if idle_calls > (
+                    _MOST_CALLS_TO_BUILD_A_PLAN if builds else _MOST_CALLS_WITHOUT_TIME
+                ):
                     self._on_spin()
                 if self._attempt and self.env.slot_at(self.now_ms) > self._attempt.slot + 3:
                     raise Misbehaviour("the node's attempt does not end")
                 if not idle_calls:
-                    self._is_last_rest = not goes_on(self.slots_played, self._sensor_s)
+                    slots = self._first_env.clipped(self._first_env.slot_at(self.now_ms))
+                    self._is_last_rest = not goes_on(slots, self._sensor_s)
         except Misbehaviour as problem:
             said = "".join(f"\n    {line}" for line in link.console)
             self.judge.fail(f"{problem}; it printed:{said}" if said else str(problem))
+        self.judge.stage.slots_played = self.slots_played
         return self._is_over
 
     @property
     def slots_played(self) -> int:
         return self.env.clipped(self.env.slot_at(self._chip.now_ms))
-
-    def ages_at_queries(self, ages: list[int]) -> list[int]:
-        return self.env.ages_at_queries(ages[: self.slots_played + 1])
 
     def _serve_call(self, link: Link) -> None:
         fed, name, arguments = link.receive()
@@ -98,7 +119,11 @@ class Emulator:
             self._go_down(down)
         if fed is not None:
             env, slot = self.env, self.slots_played
-            sensed = env.harvested[slot], env.channel[slot], env.query[slot]
+            sensed = (
+                self._harvested_before + env.harvested[slot],
+                env.channel[slot],
+                env.query[slot],
+            )
             has_input = int(self._radio.has_output)
             link.reply(outcome, value, (*self._chip.readings(), *sensed, has_input))
 
@@ -151,7 +176,8 @@ class Emulator:
         return self._chip.now_ms
 
     def has_link(self) -> bool:
-        return self.env.loss[self.slots_played] < 1 and not self.injector.lasts(Fault.DEAD_ANTENNA)
+        is_up = self.env.loss[self.slots_played] < 1 and not self._plan_is_dead
+        return is_up and not self.injector.lasts(Fault.DEAD_ANTENNA)
 
     def tell_time_ms(self, is_usable: bool) -> float:
         attempt = self.use_radio()
@@ -171,6 +197,7 @@ class Emulator:
     def transmit(self, payload: bytes | None, span_ms: float) -> bool:
         attempt, at_ms = self.use_radio(), self.now_ms + span_ms
         attempt.sessions += 1
+        self._mail.before_session(self.now_ms)
         self._browns_out = self.injector.lasts(Fault.BROWN_OUT)
         if self._browns_out:
             return False
@@ -178,8 +205,21 @@ class Emulator:
         if payload and self.env.gets_through[self.slots_played] and self.has_link():
             if message := self.judge.ground.receive(payload, attempt, at_ms):
                 self.judge.readings.received(message, len(payload), at_ms)
+                if self.updates:
+                    self.updates.received(message)
+                if self.owner:
+                    self.owner.hears(message, at_ms)
             attempt.acknowledged = not self.injector.strikes(Fault.LOST_ACK)
         return attempt.acknowledged
+
+    def download(self) -> Download | None:
+        if not (self.updates and (download := self._mail.fetch(self.now_ms))):
+            return None
+        self._meter.downloads += 1
+        self._meter.add(DOWNLOAD_MS * self._context.has_modem, "session", "sending")
+        if not download.is_lost:
+            self.updates.fetches(self.use_radio(), download.message)
+        return download
 
     def wait_until(self, unix_ms: float) -> None:
         if self._browns_out:
@@ -208,9 +248,30 @@ class Emulator:
         self._is_resting = self._interrupts_again = False
         is_stale = self.injector.state_is_unsaved and not chip.rtc_memory
         damaged_files = self.injector.flash.damaged_state_files
-        self.judge.boots(Boot(down.cause, down.is_planned, damaged_files, is_stale))
+        boot = Boot(down.cause, down.is_planned, damaged_files, is_stale)
+        if self.updates:
+            runs_new = self.injector.flash.has_later_plan
+            self._put_in_force(self._flashed.update if runs_new else self._flashed)
+            self.updates.boots(boot, runs_new, self.now_ms, self.judge.clock.bound_ms)
+        self.judge.boots(boot)
         parts = hears_time, hears_time and run.radio_listens, run.has_energy_file, not run.drill
-        return chip.traits.platform, chip.traits.epoch_s, down.cause, chip.rtc_memory.hex(), parts
+        traits, memory = chip.traits, chip.rtc_memory.hex()
+        return traits.platform, traits.epoch_s, down.cause, memory, (*parts, bool(self.updates))
+
+    def _put_in_force(self, context: Context | None) -> None:
+        if context is self._context:
+            return
+        if not (context and self.owner):
+            raise Misbehaviour("the node changed to a plan that it was not sent")
+        old = self.judge.stage
+        self.judge.changes_plan(context, self._first_env.end_ms)
+        if not old.env.model.energy.steady:
+            self._harvested_before += old.env.harvested[old.slots_played]
+        if self._plan_is_dead:
+            old.setbacks.add(silent_ms=old.slots_played * old.env.slot_ms)
+        self._context, self.env = context, self.judge.stage.env
+        is_new = context is not self._flashed
+        self._plan_is_dead = is_new and bool(self.injector.strikes(Fault.DEAD_PLAN))
 
     def _on_stopped(self) -> None:
         raise Misbehaviour("the node stopped")
@@ -244,7 +305,9 @@ class Emulator:
 
     def _on_reset(self) -> None:
         if not self._was_interrupted:
-            raise Misbehaviour("the node crashed")
+            self._end_attempt(was_cut_short=False)
+            if not (self.updates and self.updates.restarts(self.injector.flash.has_later_plan)):
+                raise Misbehaviour("the node crashed")
         raise GoesDown(self._chip.traits.own_reset_cause, is_planned=True)
 
     def _on_start_watchdog(self, timeout_ms: int) -> None:
@@ -261,23 +324,35 @@ class Emulator:
         self._ds3231().write(address, register, bytes.fromhex(data_hex))
 
     def _on_list_files(self) -> list[tuple[str, int]]:
-        return [(name, len(content)) for name, content in self.injector.flash.files.items()]
+        return self.injector.flash.listing()
+
+    def _on_free_blocks(self) -> tuple[int, int]:
+        is_full = self.injector.lasts(Fault.FULL_DISK)
+        if is_full and self.updates:
+            self.updates.flash_failed = True
+        return BLOCK_BYTES, 0 if is_full else FREE_BLOCKS
+
+    def _on_make_folder(self, name: str) -> None:
+        self.injector.flash.folders.add(name)
 
     def _on_remove_file(self, name: str) -> None:
-        self.injector.flash.files.pop(name, None)
+        self.injector.flash.remove(name)
 
-    def _on_read_file(self, name: str) -> str | None:
+    def _on_read_file(self, name: str, start: int, size: int) -> str | None:
         content = self.injector.flash.files.get(name)
-        return None if content is None else content.hex()
+        return None if content is None else content[start : start + size].hex()
 
     def _on_write_file(self, name: str, content_hex: str, appends: bool) -> int:
         if self._interrupts_again and self._chip.hears_ctrl_c:
             raise Interrupt
-        self.judge.totals.add(Total.STATE_WRITES if is_state(name) else Total.BACKLOG_WRITES)
+        other = Total.BACKLOG_WRITES if is_backlog(name) else Total.UPDATE_WRITES
+        self.judge.totals.add(Total.STATE_WRITES if is_state(name) else other)
         try:
             self.injector.write_file(name, bytes.fromhex(content_hex), appends)
-        except (GoesDown, DeviceError):
-            if appends:
+        except (GoesDown, DeviceError) as failure:
+            if self.updates and isinstance(failure, DeviceError):
+                self.updates.flash_failed = True
+            if is_backlog(name):
                 self.judge.readings.write_fails()
             elif self._attempt and not self._attempt.used_radio:
                 self._attempt.is_disturbed = True  # It may give up what it cannot record.
@@ -339,6 +414,8 @@ class Emulator:
     def _on_rests(self, facts: list[int]) -> None:
         self._end_attempt(was_cut_short=False)
         self._require_boot_window()
+        if self.updates:
+            self.updates.rests()
         self._booting_since_ms, self._decided = None, None
         self._has_started = self._is_resting = True
         chip, ds3231, report = self._chip, self.injector.reach_ds3231(), _facts(facts)
@@ -424,6 +501,8 @@ class Emulator:
             attempt.is_disturbed |= was_cut_short
             self._radio.end(attempt)
             self.judge.attempted(attempt)
+            if self.updates:
+                self.updates.attempted(attempt, self.judge.clock.is_confirmed)
 
     def _require_boot_window(self) -> None:
         since_ms, woke = self._booting_since_ms, self._down.cause == "DEEPSLEEP"

@@ -26,7 +26,14 @@ from qaoi_hil.timer import Timer
 from qaoi_hil.verdict import Verdict
 from qaoi_hil.wire.link import Link, proxy_running
 from qaoi_hil.world.draws import Environment
-from qaoi_hil.world.lengths import SERIAL, VIRTUAL, room_slots, sends_a_drill, stretches
+from qaoi_hil.world.lengths import (
+    SERIAL,
+    VIRTUAL,
+    room_slots,
+    sends_a_drill,
+    stretch_for_update,
+    stretches,
+)
 from qaoi_hil.world.run import Run
 from qaoi_hil.world.truth import under_truth
 from qaoi_offline.base.errors import CheckFailed, InputError
@@ -41,7 +48,10 @@ try:
 except ImportError:
     pass
 try:
-    print(__import__("qaoi_node.table").table.load_plan().PLAN_ID)
+    plan = __import__("qaoi_node.table").table.load_plan()
+    # Such a plan refuses earlier updates than its own, and takes a lost state for a trial.
+    print(plan.PLAN_ID + " as it came by downlink" * hasattr(plan, "UPDATE"))
+    del plan
 except Exception:
     pass
 """
@@ -67,6 +77,7 @@ def run(
     sensor: str | Path | None = None,
     log: str | Path | None = None,
     expect: Callable[[float], None] | None = None,
+    update: Bundle | str | Path | None = None,
 ) -> Verdict:
     """Test the node that is flashed on the board at `port`, or on a new virtual board.
 
@@ -81,15 +92,24 @@ def run(
         check_trace_path(Path(trace))
     if log is not None:
         check_export_path(Path(log))
-    if not isinstance(bundle, Bundle):
-        bundle = Bundle.open(bundle)
-    policy = bundle.policy if truth is None else under_truth(bundle.policy, Path(truth))
-    context = Context(bundle, policy, CHIPS[chip], Random(seed), network_time)
+    rng = Random(seed)
+
+    def context_of(source: Bundle | str | Path) -> Context:
+        opened = source if isinstance(source, Bundle) else Bundle.open(source)
+        policy = opened.policy if truth is None else under_truth(opened.policy, Path(truth))
+        return Context(opened, policy, CHIPS[chip], rng, network_time)
+
+    context = context_of(bundle)
+    bundle, context.update = context.bundle, None if update is None else context_of(update)
     if context.has_modem and not network_time:
         raise InputError("--no-network-time: this bundle's modem always hears it; leave that out")
 
     pace = VIRTUAL if port is None else SERIAL
-    spans = stretches(context, slots, pace)
+    if context.update:
+        spans = [stretch_for_update(context, context.update.bundle, slots, bool(names))]
+    else:
+        spans = stretches(context, slots, pace)
+    is_default = slots is None and not context.update
     *before, total = accumulate((length for _, length in spans), initial=0)
     chosen = faults_for(context, names)
     schedule = Schedule(chosen, total, context.rng)
@@ -98,14 +118,14 @@ def run(
         Run(*span, schedule, energy_file, drift, wander, slots_before, number)
         for span, slots_before, number in zip(spans, before, numbers, strict=True)
     ]
-    if drills or (drills is None and slots is None):
+    if drills or (drills is None and is_default):
         runs += drills_for(
             context, runs[0], room_slots(context, runs[0].first_slot), sends_a_drill(context, pace)
         )
 
     meter = Meter()
     with _linked(bundle, port, wait_s, sensor_source) as link:
-        is_limited = slots is None and not drills
+        is_limited = is_default and not drills
         timer = Timer(context, runs, link, pace, is_limited, progress, expect)
         emulators = _play(context, runs, link, meter, timer)
     if trace is not None:
@@ -120,6 +140,7 @@ def run(
         ("--seed", seed),
         ("--faults", "all" if names == {"all"} else ",".join(chosen) or None),
         ("--chip", None if chip == DEFAULT_CHIP else chip),
+        ("--update", context.update and context.update.bundle.folder),
         ("--truth", truth),
         ("--drift", f"{drift * 100:.10g}%" if drift else None),
         ("--wander", f"{wander * 100:.10g}%" if wander else None),
@@ -181,7 +202,7 @@ def _linked(bundle: Bundle, port: str | None, wait_s: float, sensor_source: str)
     with ExitStack() as stack:
         if port is None:
             port = stack.enter_context(VirtualBoard()).port
-            flash(bundle, port)
+            flash(bundle, port, gives_key=False)
         board = stack.enter_context(connect(port, wait_s))
         plan_id = board.exec(_PRINT_PLAN_ID).decode().strip()
         if plan_id != bundle.plan_id:

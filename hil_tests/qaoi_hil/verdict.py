@@ -40,6 +40,24 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class UpdateOutcome:
+    plan_id: str
+    state: str
+    """As `qaoi update` would tell it at the end."""
+    parts: int
+    messages: int
+    """All that were queued, repeats too. `credits` and `mah` are theirs."""
+    credits: int
+    mah: float
+    took_over_at: str | None
+    went_back_at: str | None
+    qaoi: float | None
+    """Measured while the new plan was in force. It and the prediction are in that plan's slots."""
+    predicted_qaoi: float
+    slot_s: int
+
+
+@dataclass(frozen=True)
 class Bounded:
     count: float
     bound: float
@@ -90,6 +108,7 @@ class Verdict:
     totals: dict[str, Bounded] = field(default_factory=dict)
     qaoi_bound: float | None = None
     not_judged: tuple[NotJudged, ...] = ()
+    update: UpdateOutcome | None = None
 
     def to_json(self) -> dict[str, Any]:
         value = {name: value for name, value in vars(self).items() if name != "messages"}
@@ -100,6 +119,7 @@ class Verdict:
             "drills": list(self.drills),
             "power": self.power and asdict(self.power),
             "readings": self.readings and asdict(self.readings),
+            "update": self.update and asdict(self.update),
             "totals": {name: asdict(each) for name, each in self.totals.items()},
             "not_judged": list(map(asdict, self.not_judged)),
         }

@@ -78,9 +78,12 @@ def _fraction(context: click.Context, option: click.Parameter, text: str) -> flo
     "--truth", type=PATH, help="Play the channel of this scenario, or these elements or windows."
 )
 @click.option(
+    "--update", type=PATH, metavar="NEW", help="Send this bundle's plan by downlink meanwhile."
+)
+@click.option(
     "--drills/--no-drills",
     default=None,
-    help="End with a short run for each hardship.  [default: unless --slots is given]",
+    help="End with a short run for each hardship.  [default: without --slots and --update]",
 )
 @click.option(
     "--energy-file/--no-energy-file", default=True, help="Whether the board has qaoi_energy.py."
@@ -106,7 +109,8 @@ def command(folder: Path, target: str, as_json: bool, **options: Any) -> None:
         print_json(verdict.to_json())
     else:
         click.echo(f"{'PASSED' if verdict.passed else 'FAILED'}: plan {verdict.plan_id}")
-        print_table(None, [*_counts(verdict), *_ages(verdict), *_outlook(verdict)], text_columns=2)
+        rows = [*_counts(verdict), *_ages(verdict), *_update(verdict), *_outlook(verdict)]
+        print_table(None, rows, text_columns=2)
         click.echo("Not judged:")
         for each in verdict.not_judged:
             click.echo(f"- {each.what}: {each.why}")
@@ -145,10 +149,24 @@ def _counts(verdict: "Verdict") -> list[tuple[str, str]]:
     return rows
 
 
+def _update(verdict: "Verdict") -> Iterator[tuple[str, str]]:
+    if not (update := verdict.update):
+        return
+    yield "update", f"to plan {update.plan_id}: {update.state.replace('_', ' ')}"
+    cost = f"{update.credits:,} credits, {update.mah:.2g} mAh"
+    yield "downlink", f"{update.messages:,} queued for {update.parts:,} needed: {cost}"
+    yield "took over", update.took_over_at or "never"
+    if update.went_back_at:
+        yield "went back", update.went_back_at
+    yield "new plan, predicted", format_age(update.predicted_qaoi, update.slot_s)
+    if update.qaoi is not None:
+        yield "new plan, measured", format_age(update.qaoi, update.slot_s)
+
+
 def _outlook(verdict: "Verdict") -> Iterator[tuple[str, str]]:
     from qaoi_offline.site.battery import format_days
 
-    if verdict.fallback_from and verdict.fallback_qaoi:
+    if verdict.fallback_from and verdict.fallback_qaoi and not verdict.update:
         age = format_age(verdict.fallback_qaoi, verdict.slot_s)
         yield f"on the fallback, from {verdict.fallback_from[:10]}", age
     if (power := verdict.power) and power.life_days:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from qaoi_hil.context import Context
-from qaoi_hil.faults.kinds import LASTING, Fault, withstood
+from qaoi_hil.faults.kinds import LASTING, OF_AN_UPDATE, Fault, withstood
 from qaoi_hil.faults.schedule import Schedule
 from qaoi_hil.world.run import Run
 
@@ -46,7 +46,7 @@ def drills_for(context: Context, first: Run, room_slots: int, sends: int) -> Ite
             yield replace(
                 calm, drill=fault.value, slots=span, schedule=Schedule([fault], span, rng)
             )
-        else:
+        elif fault not in OF_AN_UPDATE:
             count = _STRIKES_AT_EACH_COMMAND.get(fault, _STRIKES)
             schedule = Schedule([fault], slots * _STRUCK_SHARE, rng, count)
             yield replace(calm, drill=fault.value, schedule=schedule)

@@ -2,7 +2,6 @@
 
 import errno
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 
 from qaoi_hil.context import Context
@@ -13,7 +12,6 @@ from qaoi_hil.hardware.flash import INLINE_BYTES, Flash, is_state
 from qaoi_hil.hardware.modem import REGISTRATION_PAUSE_S
 from qaoi_hil.hardware.radios import Trouble
 from qaoi_hil.judging.judge import Judge
-from qaoi_hil.world.draws import Environment
 
 _LARGEST_DRIFT, _WANDER = 0.005, 0.002
 _JUMP_RANGE_SLOTS = (3, 500)
@@ -53,12 +51,12 @@ class Interrupt(Exception):
 
 
 class Injector:
-    def __init__(self, context: Context, env: Environment, chip: Chip, judge: Judge) -> None:
+    def __init__(self, context: Context, chip: Chip, judge: Judge) -> None:
+        env = judge.stage.env  # Faults keep to the first plan's slots.
         self._rng, self._schedule = context.rng, env.run.schedule
         self._env, self._chip, self._judge = env, chip, judge
         self.flash = Flash(context.rng)
         self.ds3231 = EmulatedDS3231(chip) if context.node.rtc else None
-        self.struck: dict[int, list[Fault]] = defaultdict(list)
         self.resets_while_sending = self.state_is_unsaved = False
         self._stray_bytes_left = 0
         self._spells_begun: set[Fault] = set()
@@ -85,8 +83,9 @@ class Injector:
         return first <= slot < last
 
     def _note(self, fault: Fault) -> None:
-        self.struck[self._env.clipped(self._env.slot_at(self._chip.now_ms))].append(fault)
-        self._judge.setbacks.add()
+        stage = self._judge.stage
+        stage.struck[stage.env.clipped(stage.env.slot_at(self._chip.now_ms))].append(fault)
+        stage.setbacks.add()
 
     def write_file(self, name: str, content: bytes, appends: bool) -> None:
         size = len(self.flash.files.get(name, b"")) * appends + len(content)
@@ -126,7 +125,8 @@ class Injector:
         if turn := self.strikes(Fault.MODEM_RESTART):
             trouble.restart = _RESTARTS_AT[(turn - 1) % len(_RESTARTS_AT)]
         if self.strikes(Fault.SLOW_MODEM):
-            trouble.delay_ms = min(self._env.slot_ms - _SLOW_MODEM_LEAVES_MS, _SLOWEST_MODEM_MS)
+            slot_ms = self._judge.stage.env.slot_ms
+            trouble.delay_ms = min(slot_ms - _SLOW_MODEM_LEAVES_MS, _SLOWEST_MODEM_MS)
         if turn := self.strikes(Fault.MODEM_BUSY):
             trouble.pause_s = REGISTRATION_PAUSE_S if turn % 2 else rng.randint(*_PAUSE_RANGE_S)
         return trouble

@@ -33,6 +33,12 @@ class Fault(StrEnum):
     # "all" leaves out those from here on, which only format 3 withstands.
     STRAY_BYTES = "stray-bytes"
     SLEEP_JUMP = "sleep-jump"
+    # These are of the downlink. With an update, "all" has those before dead-plan.
+    FORGERY = "forgery"
+    REPLAY = "replay"
+    LOST_PART = "lost-part"
+    EXPIRED_QUEUE = "expired-queue"
+    DEAD_PLAN = "dead-plan"
     # These last, where the others strike and are over.
     DEAD_ANTENNA = "dead-antenna"
     BROWN_OUT = "brown-out"
@@ -48,6 +54,10 @@ class Fault(StrEnum):
 _NAMES = list(Fault)
 LASTING = _NAMES[_NAMES.index(Fault.DEAD_ANTENNA) :]
 _IN_ALL = _NAMES[: _NAMES.index(Fault.STRAY_BYTES)]
+OF_AN_UPDATE = Fault.REPLAY, Fault.LOST_PART, Fault.EXPIRED_QUEUE, Fault.DEAD_PLAN
+_IN_ALL_WITH_AN_UPDATE = (
+    _IN_ALL + _NAMES[_NAMES.index(Fault.FORGERY) : _NAMES.index(Fault.DEAD_PLAN)]
+)
 _WITHSTOOD = {
     1: _NAMES[: _NAMES.index(Fault.SENSOR_HANG)],
     2: [*_IN_ALL, Fault.DEAD_ANTENNA, Fault.BLANK_RTC],
@@ -84,7 +94,8 @@ def faults_for(context: "Context", names: set[str]) -> list[Fault]:
     for fault in Fault:
         if fault in names and (lack := _lack(context, fault)):
             raise InputError(f"--faults {fault}: this fault needs {lack}; leave it out")
-    in_all = set(withstood(context)).intersection(_IN_ALL if "all" in names else ())
+    brief = _IN_ALL_WITH_AN_UPDATE if context.update else _IN_ALL
+    in_all = set(withstood(context)).intersection(brief if "all" in names else ())
     return [fault for fault in Fault if fault in names or fault in in_all]
 
 
@@ -100,6 +111,10 @@ def withstood(context: "Context") -> list[Fault]:
 def _lack(context: "Context", fault: Fault) -> str | None:
     if fault is Fault.SENSOR_HANG and not context.node.watchdog:
         return "node.watchdog, which alone can end a hang"
+    if fault is Fault.FORGERY and not context.node.downlink:
+        return "node.downlink"
+    if fault in OF_AN_UPDATE and not context.update:
+        return "--update"
     if fault is Fault.FALSE_TIME and not context.hears_time:
         return "a radio that hears the time"
     if fault in _OF_A_MODEM and not context.has_modem:

@@ -17,6 +17,8 @@ _SPELLS = {
     Fault.NO_EARLY_TIME: (0, math.inf),
     Fault.ODD_MODEM_STATUS: (0, math.inf),
 }
+# An update takes only the start of a test, so these are due from there, so many times.
+_AT_ONCE = {Fault.LOST_PART: 2, Fault.EXPIRED_QUEUE: 1, Fault.DEAD_PLAN: 1}
 
 
 class Schedule:
@@ -28,6 +30,11 @@ class Schedule:
             for fault in faults
             if fault not in LASTING
         }
+        for fault, due in self._due.items():
+            if fault in _AT_ONCE:
+                due[:] = [0] * _AT_ONCE[fault]
+            elif fault in (Fault.FORGERY, Fault.REPLAY):
+                due[-1] = 0
         self.spells = {
             fault: [part * slots for part in _SPELLS.get(fault, _SPELL)]
             for fault in faults

@@ -21,6 +21,7 @@ class Meter:
     attempts: list[int] = field(default_factory=lambda: [0, 0])
     """Those that count as sending, and as recovering."""
     samples: int = 0
+    downloads: int = 0
 
     def add(self, span_ms: float, state: str, task: str, modem_is_on: bool = False) -> None:
         seconds = self.by_task_s[task]
@@ -59,6 +60,7 @@ class Meter:
         resting_as = sum(resting.values()) + battery.daily_charge(0).self_discharge * self.days
         if radio.driver is None:
             sending_as, failing_as = (count * battery.attempt_charge_as for count in self.attempts)
+            sending_as += self.downloads * radio.download_s * radio.session_a
             return resting_as, sending_as, failing_as + sum(recovering.values())
         # attempt_charge stands for an attempt in which the emulated modem takes its mean times.
         usual_as = MEAN_SESSION_S * (battery.awake_current_a + currents_a["session"])

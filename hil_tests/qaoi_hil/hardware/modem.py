@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 from random import Random
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from qaoi_offline.site.radios import ROCKBLOCK
 
@@ -22,6 +22,9 @@ _LEAST_OFF_MS = 2_000
 _REPLY_MS, _SIGNAL_MS = 20, 2_000
 _BINARY_TIMEOUT_MS = 60_000
 _NOISY_REPLY_CHANCE = 0.15
+_BYTE_MS = 10_000 / 19_200
+DOWNLOAD_MS = 2_000
+"""What a message to the modem adds to a session, by Iridium's figures for its latency."""
 
 _ERA_2_MS, _ERA_3_MS = 1_399_818_235_000, 1_739_556_857_000
 _ERA_3_IN_USE_MS = datetime(2026, 1, 14, tzinfo=UTC).timestamp() * 1000
@@ -29,6 +32,14 @@ _SUCCESSES = (0, 0, 0, 1, 2, 3, 4)
 _FAILURES = (5, 8, 10, 13, 17, 18, 18, 19, 32, 35)
 _GATEWAY_SILENT, _NO_NETWORK, _TOO_SOON, _TRAFFIC_MANAGEMENT = 17, 32, 36, 38
 REGISTRATION_PAUSE_S = 180
+
+
+class Download(NamedTuple):
+    message: bytes
+    queued: int
+    """Those that still wait at the gateway."""
+    is_lost: bool = False
+    """Whether it is gone from the radio before the node can read it."""
 
 
 class Airwaves(Protocol):
@@ -45,12 +56,17 @@ class Airwaves(Protocol):
     def transmit(self, payload: bytes | None, span_ms: float) -> bool:
         """Hold a session, with `payload` if there is one. Returns whether it is acknowledged."""
 
+    def download(self) -> Download | None:
+        """What a session that has succeeded brings back."""
+
     def complain(self, problem: str) -> None: ...
 
 
 class Modem:
-    def __init__(self, air: Airwaves, rng: Random) -> None:
-        self._air, self._rng = air, rng
+    def __init__(self, air: Airwaves, rng: Random, has_mailbox: bool) -> None:
+        """Without a mailbox, sessions tell of messages at random, which a driver must ignore."""
+        self._air, self._rng, self._has_mailbox = air, rng, has_mailbox
+        self._download_number = 0
         self._echoes = rng.random() < 0.5
         self._sequence = rng.randrange(2**16)
         self._output: deque[tuple[float, bytes]] = deque()
@@ -74,6 +90,8 @@ class Modem:
         elif self.is_on and not is_on:
             if self._needs_flush:
                 self._air.complain("switched the modem off without AT*F")
+            elif self._has_mailbox and self._air.now_ms < self._flushed_ms:
+                self._air.complain("switched the modem off before it had answered AT*F")
             self._off_since_ms = self._air.now_ms
             self._output.clear()
         self.is_on = is_on
@@ -81,7 +99,8 @@ class Modem:
     def restart(self, span_ms: float) -> None:
         self._ready_ms = self._air.now_ms + span_ms
         self._network_from_ms = self._ready_ms + (span_ms and self._rng.uniform(*_SEARCH_RANGE_MS))
-        self._input = self._message = b""
+        self._input = self._message = self._received = b""
+        self._flushed_ms = -math.inf
         self._awaited_bytes = 0
         self._settings: set[bytes] = set()
         self._session_limit_ms = math.inf
@@ -167,15 +186,19 @@ class Modem:
         elif command == b"AT+SBDS":
             is_odd = self.has_odd_status and self._has_sent
             fields = bool(self._message) and not is_odd, (self._sequence - is_odd) % 2**16
-            self._say(b"+SBDS: %d, %d, 0, -1" % fields, b"OK")
+            received = (1, self._download_number) if self._received else (0, -1)
+            self._say(b"+SBDS: %d, %d, %d, %d" % (*fields, *received), b"OK")
+        elif command == b"AT+SBDRB":
+            self._give_received()
         elif command == b"AT+SBDLOE":
             left_s = math.ceil(max(self.quiet_until_ms - self._air.now_ms, 0) / 1000)
             self._say(b"+SBDLOE:0,%d" % left_s, b"OK")
-        elif command in (b"AT+SBDD0", b"AT+SBDD2"):
-            self._message = b""
+        elif command in (b"AT+SBDD0", b"AT+SBDD1", b"AT+SBDD2"):
+            self._message *= command.endswith(b"1")
+            self._received *= command.endswith(b"0")
             self._say(b"0", b"OK")
         elif command == b"AT*F":
-            self._needs_flush = False
+            self._needs_flush, self._flushed_ms = False, self._air.now_ms + _REPLY_MS
             self._say(b"OK")
         else:
             self._say(b"ERROR")
@@ -198,6 +221,23 @@ class Modem:
         if is_whole:
             self._message, self._has_sent = message, False
         self._say(b"0" if is_whole else b"2", b"OK")
+
+    def _give_received(self) -> None:
+        message = self._received
+        data = len(message).to_bytes(2, "big") + message + (sum(message) % 2**16).to_bytes(2, "big")
+        after_ms = _REPLY_MS + len(data) * _BYTE_MS
+        self._emit(self._garbled(data), after_ms)
+        if self._rng.random() < 0.7:  # The reference promises no OK here, and drivers expect one.
+            self._say(b"OK", after_ms=after_ms + 6 * _BYTE_MS)
+
+    def _check_mailbox(self, has_succeeded: bool) -> tuple[int, int, int, int]:
+        """The MT status, number, length and queue of a session, which empties the buffer first."""
+        self._received = b""
+        if not (has_succeeded and (download := self._air.download())):
+            return 0 if has_succeeded else 2, self._download_number, 0, 0
+        self._received = b"" if download.is_lost else download.message
+        self._download_number = (self._download_number + 1) % 2**16
+        return 1, self._download_number, len(download.message), download.queued
 
     def _looks_for_network(self) -> bool:
         is_found = self._air.has_link() and self._air.now_ms >= self._network_from_ms
@@ -241,7 +281,11 @@ class Modem:
         self._sequence = (number + (status in _SUCCESSES)) % 2**16
         if status == _GATEWAY_SILENT:
             span_ms = min(self._session_limit_ms, _BINARY_TIMEOUT_MS)
-        downlink = rng.choice(((0, 0, 0, 0), (1, 7, 270, 2), (2, 0, 0, 0)))
+        if self._has_mailbox:
+            downlink = self._check_mailbox(status in _SUCCESSES)
+            span_ms = min(span_ms + DOWNLOAD_MS * (downlink[0] == 1), self._session_limit_ms)
+        else:
+            downlink = rng.choice(((0, 0, 0, 0), (1, 7, 270, 2), (2, 0, 0, 0)))
         # Without +SBDS to confirm it, only the plainest success is sure.
         self.was_ambushed |= self.has_odd_status and (status > 0 or downlink[0] == 2)
         fields = rng.choice((", ", ",")).join(map(str, (status, number, *downlink)))

@@ -69,20 +69,27 @@ class CustomRadio(EmulatedRadio):
     calls_a_send = 7
     _trouble = Trouble()
     _has_time = False
+    _received = b""
 
     def begin(self, attempt: Attempt, trouble: Trouble) -> None:
         self._trouble = trouble
         attempt.is_disturbed = attempt.radio_failed = bool(trouble.hang or trouble.is_noisy)
 
     def end(self, attempt: Attempt) -> None:
-        self._has_time = False
+        self._has_time, self._received = False, b""
 
     def radio_send(self, payload_hex: str) -> None:
         """Without a payload, the node only listens."""
         attempt = self._around.use_radio()
         attempt.saw_network = self._has_time = self._around.has_link() and not self._trouble.hang
         if payload_hex and not self._trouble.hang:
-            self._around.transmit(bytes.fromhex(payload_hex), 0)
+            is_acknowledged = self._around.transmit(bytes.fromhex(payload_hex), 0)
+            if is_acknowledged and (download := self._around.download()) and not download.is_lost:
+                self._received = download.message
+
+    def radio_received(self) -> str:
+        received, self._received = self._received, b""
+        return received.hex()
 
     def radio_wait(self, time_left_ms: int) -> bool | None:
         """Whether the message was acknowledged; None to be asked again."""
@@ -106,7 +113,7 @@ class WiredModem(EmulatedRadio):
 
     def __init__(self, around: Surroundings, settings: NodeSettings, rng: Random) -> None:
         super().__init__(around, settings, rng)
-        self._modem = Modem(around, rng)
+        self._modem = Modem(around, rng, settings.downlink)
         self._unsettled_until_ms = 0.0
         self._pin_is_held = self._began_unsettled = self._uart_works = self._hangs_in_search = False
 
@@ -156,7 +163,7 @@ class WiredModem(EmulatedRadio):
     def board_restarts(self, lost_power: bool) -> None:
         self._modem.quiet_until_ms = -math.inf  # The node cannot remember it.
         if lost_power:
-            self._modem = Modem(self._around, self._rng)
+            self._modem = Modem(self._around, self._rng, self._settings.downlink)
 
     def board_browns_out(self) -> None:
         # A pin's hold outlasts this reset: see gpio.h and brownout.c in ESP-IDF.

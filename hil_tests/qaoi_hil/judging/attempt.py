@@ -64,6 +64,8 @@ class Attempt:
     heard_time: bool = False
     sessions: int = 0
     acknowledged: bool = False
+    received: bytes = b""
+    """The message to the node that its radio held afterwards."""
     pause_ms: float = 0
     radio_failed: bool = False
     """So plainly that the node must count an error."""

@@ -115,14 +115,18 @@ class SearchJudge:
     def __init__(
         self, context: Context, env: Environment, totals: Totals, complain: Complain
     ) -> None:
-        self._context, self._env, self._totals, self._complain = context, env, totals, complain
+        self._totals, self._complain, self.budget = totals, complain, Budget(0, 0)
+        self._hearings_due, self._heard_ms, self._idle_since_ms = 0, -math.inf, 0.0
+        self._has_warning = self._must_look = False
+        self.follow(context, env)
+
+    def follow(self, context: Context, env: Environment) -> None:
+        self._context, self._env = context, env
         self._rules = rules = context.bundle.manifest.safeguards
         self._can_look = context.hears_time and rules is not None
         self._listen_s = rules.listen_s if rules else 0
-        self.budget = Budget(self._listen_s, self._listen_s * (rules.listen_burst if rules else 0))
+        self.budget.promise(self._listen_s, self._listen_s * (rules.listen_burst if rules else 0))
         self._needs_token = not (self._listen_s and env.run.radio_listens)
-        self._hearings_due, self._heard_ms, self._idle_since_ms = 0, -math.inf, 0.0
-        self._has_warning = self._must_look = False
 
     @property
     def may_await_token(self) -> bool:
@@ -141,7 +145,9 @@ class SearchJudge:
             total = Total.SENDS_OFF_PLAN if report.sends else Total.LISTENS
             self._totals.add(total, allowed=has_reason and not self.budget.is_spent(now_ms))
             self.budget.spend(now_ms, is_sure=attempt.used_radio)
-        if report.listens and now_ms - attempt.began_ms > _LONGEST_LISTEN_MS:
+        # A sample that is due in the same slot comes first, and its sensor may hang.
+        is_long = now_ms - attempt.began_ms - attempt.sensor_ms > _LONGEST_LISTEN_MS
+        if report.listens and attempt.used_radio and is_long:
             self._complain(f"listened for {(now_ms - attempt.began_ms) / 1000:.0f} s")
 
         since_ms, error_ms = now_ms - self._heard_ms, abs(report.clock_ms - attempt.began_ms)

@@ -22,13 +22,17 @@ _SLOWEST_CLOCK = 0.8
 
 class DecisionJudge:
     def __init__(
-        self, context: Context, env: Environment, mismatch: Callable[[str, int], None]
+        self,
+        context: Context,
+        env: Environment,
+        holds: "Holds",
+        mismatch: Callable[[str, int], None],
     ) -> None:
         """`mismatch` gets what was wrong, and the run's slot."""
         self._policy, self._fallback = context.policy, context.bundle.fallback
         self._env, self._mismatch, self._horizon = env, mismatch, env.model.horizon
         self._can_send = context.can_send
-        self.holds = Holds(context, env.slot_ms)
+        self.holds = holds
         self.count = self.held = 0
 
     def decided(self, report: Facts, now_ms: float) -> bool:
@@ -119,12 +123,16 @@ class Holds:
     """For how long the node may keep its radio off, whatever the tables say."""
 
     def __init__(self, context: Context, slot_ms: int) -> None:
-        rules = context.bundle.manifest.safeguards
-        self.failures = Budget(rules.failure_s, rules.strain_limit_s) if rules else Budget(0, 0)
-        self._slot_ms, self._rests_radio = slot_ms, context.format >= 3
+        self.failures, self._rests_radio = Budget(0, 0), context.format >= 3
         self._spans_ms = 0.0, 0.0  # After the last two attempts, since a save may be lost.
         self._rest_ms = 0.0
         self.until_ms = -math.inf
+        self.follow(context, slot_ms)
+
+    def follow(self, context: Context, slot_ms: int) -> None:
+        self._slot_ms = slot_ms
+        if rules := context.bundle.manifest.safeguards:
+            self.failures.promise(rules.failure_s, rules.strain_limit_s)
 
     def may_hold(self, at_ms: float) -> bool:
         return at_ms <= self.until_ms or self.failures.may_be_spent(at_ms)

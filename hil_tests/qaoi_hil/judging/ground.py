@@ -21,7 +21,14 @@ class Ground:
         self.overspent = 0
         # A node that earns by its clock cannot help what a wrong clock is worth.
         self._early_tokens = 0.0
-        self._was_lost = False
+        self._was_lost, self._first_age = False, 1
+
+    def go_on_from(self, earlier: "Ground", slot: int) -> None:
+        """The age and the bucket stay as another plan left them, but for a token partly earned."""
+        earlier.meter_until(slot)
+        self.tokens = [min(earlier.tokens[slot] + 1, self._energy.bucket)]
+        self._first_age = math.ceil(earlier.ages()[slot] * earlier._env.slot_ms / self._env.slot_ms)
+        self._early_tokens, self._was_lost = earlier._early_tokens, earlier._was_lost
 
     def reported(self, report: Facts, now_ms: float, gained_ms: float, is_timed: bool) -> None:
         """`gained_ms` is what the node's clock has gained on the truth since its last report."""
@@ -93,7 +100,7 @@ class Ground:
         return message
 
     def ages(self) -> list[int]:
-        ages = [1]
+        ages = [self._first_age]
         for delivered in self.delivered[:-1]:
             ages.append(1 if delivered else ages[-1] + 1)
         return ages

@@ -7,12 +7,13 @@ from qaoi_hil.context import Context
 from qaoi_hil.judging.ages import Setbacks
 from qaoi_hil.judging.attempt import Attempt, Boot, Facts
 from qaoi_hil.judging.clock import ClockJudge, SearchJudge
-from qaoi_hil.judging.decisions import DecisionJudge, DoubtJudge
+from qaoi_hil.judging.decisions import DecisionJudge, DoubtJudge, Holds
 from qaoi_hil.judging.ground import Ground
 from qaoi_hil.judging.readings import ReadingJudge
 from qaoi_hil.judging.state import AgeJudge, CounterJudge, TokenJudge
 from qaoi_hil.judging.totals import Total, Totals
 from qaoi_hil.judging.upkeep import UpkeepJudge
+from qaoi_hil.stage import Stage
 from qaoi_hil.world.draws import Environment
 
 _SETTING_DS3231_MS = 2_200
@@ -20,11 +21,12 @@ _SETTING_DS3231_MS = 2_200
 
 class Judge:
     def __init__(self, context: Context, env: Environment, now_ms: Callable[[], float]) -> None:
-        self._context, self._env, self._now_ms = context, env, now_ms
+        self._context, self._now_ms = context, now_ms
         complain = self.complain
         self.totals = totals = Totals(complain)
-        self.decisions = DecisionJudge(context, env, self._mismatch)
-        self.doubt = DoubtJudge(context, complain)
+        self._holds = Holds(context, env.slot_ms)
+        self.stages: list[Stage] = []
+        self._begin_stage(context, env)
         self.clock = ClockJudge(context, complain)
         self.search = SearchJudge(context, env, totals, complain)
         self.age = AgeJudge(env, self._mismatch)
@@ -32,12 +34,37 @@ class Judge:
         self.counters = CounterJudge(context, complain)
         self.upkeep = UpkeepJudge(context, env, totals, complain)
         self.readings = ReadingJudge(context, env, totals, complain)
-        self.ground = Ground(env, complain)
-        self.setbacks = Setbacks(context, env)
         self._rest: tuple[Facts, float] | None = None
         self._ended: Attempt | None = None
         self._has_booted = self._is_busy = False
         self._error_ms = 0.0
+
+    def _begin_stage(self, context: Context, env: Environment) -> None:
+        self._env, self.doubt = env, DoubtJudge(context, self.complain)
+        self.decisions = DecisionJudge(context, env, self._holds, self._mismatch)
+        self.ground, self.setbacks = Ground(env, self.complain), Setbacks(context, env)
+        self.stage = Stage(context, env, self.ground, self.decisions, self.setbacks)
+        self.stages.append(self.stage)
+
+    def changes_plan(self, context: Context, end_ms: float) -> None:
+        """At a boot. All that the node has counted so far stays, in the new plan's slots."""
+        now_ms, old = self._now_ms(), self.stage
+        if self._rest:
+            rest, rest_ms = self._rest
+            slots = old.env.slot_at(now_ms) - old.env.slot_at(rest_ms)
+            self._wakes(min(rest.slot + slots, rest.value))
+        old.slots_played = old.env.clipped(old.env.slot_at(now_ms) + 1)
+        self._begin_stage(context, env := old.next_environment(context, now_ms, end_ms))
+        self.ground.go_on_from(old.ground, old.slots_played)
+        self.age.follow(env)
+        self.tokens.follow(env, self.tokens.unread_harvest(old.slots_played))
+        self._holds.follow(context, env.slot_ms)
+        self._holds.hold(old.env.slot_ms, now_ms)  # The rest of the slot of its last attempt.
+        for judge in (self.search, self.upkeep, self.readings):
+            judge.follow(context, env)
+        # The prediction begins with fresh data and a full bucket.
+        self.setbacks.add(silent_ms=self.ground.ages()[0] * env.slot_ms)
+        self.setbacks.add(env.model.energy.bucket - self.ground.tokens[0])
 
     def complain(self, problem: str, slot: int | None = None) -> None:
         self.fail(f"the node {problem}", slot)

@@ -8,6 +8,7 @@ from qaoi_hil.judging.attempt import Attempt, Boot, Complain, Facts
 from qaoi_hil.judging.totals import Total, Totals
 from qaoi_hil.world.draws import Environment
 from qaoi_offline.site.messages import LONGEST_GROUP_HEAD_BYTES
+from qaoi_offline.site.scenario.node import NodeSettings
 
 _GUESS_DRIFT = 0.15
 
@@ -25,16 +26,22 @@ class ReadingJudge:
     def __init__(
         self, context: Context, env: Environment, totals: Totals, complain: Complain
     ) -> None:
-        self._policy, self._node, self._env = context.bundle.policy, context.node, env
         self._totals, self._complain = totals, complain
-        self._step_ms = (self._node.sample_every or 0) * env.slot_ms
-        self._sizes = self._node.message_sizes(env.model.timeline.slot_s)
         self._waiting: list[_Sample] = []
         self._arrived: dict[bytes, list[_Sample]] = {}
-        self._last_tick: int | None = None
-        self._longest_bytes = 0
         self.was_misled = self._may_repeat = self._has_new = False
         self.taken = self.arrived = self.dropped = 0
+        self.follow(context, env)
+
+    def follow(self, context: Context, env: Environment) -> None:
+        for sample in self._waiting:  # A longer backlog brings none back.
+            sample.may_be_lost = self._is_droppable(sample)
+        self._policy, self._env = context.bundle.policy, env
+        self._node: NodeSettings = context.node
+        self._step_ms = (self._node.sample_every or 0) * env.slot_ms
+        self._sizes = self._node.message_sizes(env.model.timeline.slot_s)
+        self._last_tick: int | None = None
+        self._longest_bytes = 0
 
     def boots(self, boot: Boot) -> None:
         # A sample that a reset cut short may be taken again, late, or not at all.

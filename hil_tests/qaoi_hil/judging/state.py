@@ -19,11 +19,21 @@ class AgeJudge:
     """The slot less the age is the slot of the last delivery, whatever the clock has done since."""
 
     def __init__(self, env: Environment, complain: Complain) -> None:
-        self._complain = complain
+        self._env, self._complain = env, complain
         self._possible = {env.first_slot - 1}
         self._past: set[int] = set()
         self._delivered_in: int | None = None
         self._may_be_lost = self._may_be_anything = False
+
+    def follow(self, env: Environment) -> None:
+        def moved(slots: set[int]) -> set[int]:
+            return {each for slot in slots for each in env.slots_like(slot, self._env)}
+
+        self._possible, self._past = moved(self._possible), moved(self._past)
+        if self._delivered_in is not None:
+            slots = moved({self._delivered_in})
+            self._possible, self._delivered_in = self._possible | slots, min(slots)
+        self._env = env
 
     def attempted(self, attempt: Attempt) -> None:
         # A message without a reading may be followed by another, to try the sensor again.
@@ -61,6 +71,15 @@ class TokenJudge:
         self._earns_unseen_time = context.format >= 3
         self._least = self._most = self._energy.bucket
         self._slot, self._harvested, self._hidden = env.first_slot - 1, 0, 0
+
+    def follow(self, env: Environment, unread_harvest: int) -> None:
+        """The two plans' tokens arrive in other slots, so the change may bring or cost one."""
+        self._slot, self._harvested = env.slots_like(self._slot, self._env)[0], -unread_harvest
+        self._env, self._energy = env, env.model.energy
+        self.widen(1, 1)
+
+    def unread_harvest(self, slot: int) -> int:
+        return 0 if self._energy.steady else self._env.harvested[slot] - self._harvested
 
     def widen(self, fewer: float, more: float = 0) -> None:
         self._least -= math.ceil(min(fewer, 3 * self._energy.bucket + 1))

@@ -17,6 +17,7 @@ class Total(StrEnum):
 
     STATE_WRITES = "writes of its state to flash"
     BACKLOG_WRITES = "writes of its backlog to flash"
+    UPDATE_WRITES = "writes of an update to flash"
     WAKE_UPS = "wake-ups"
     LATE_WAKE_UPS = "late wake-ups"
     DEEP_SLEEPS = "deep sleeps"
@@ -76,8 +77,12 @@ class Budget:
     """
 
     def __init__(self, step_s: float, limit_s: float) -> None:
-        self._step_s, self._limit_s = step_s, limit_s
         self._least, self._most = LeakyBucket(1.15), LeakyBucket(0.85)
+        self.promise(step_s, limit_s)
+
+    def promise(self, step_s: float, limit_s: float) -> None:
+        """What is owed stays."""
+        self._step_s, self._limit_s = step_s, limit_s
 
     def spend(self, now_ms: float, is_sure: bool = True) -> None:
         self._least.add(self._step_s * is_sure, now_ms)

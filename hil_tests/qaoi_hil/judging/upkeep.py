@@ -24,15 +24,18 @@ class UpkeepJudge:
     def __init__(
         self, context: Context, env: Environment, totals: Totals, complain: Complain
     ) -> None:
-        self._context, self._node, self._env = context, context.node, env
         self._totals, self._complain = totals, complain
-        layout, energy = context.policy.layout, env.model.energy
-        states = layout.size // layout.period * (1 if energy.steady else energy.bucket)
-        self._lookahead_slots = _SHORTEST_LOOKAHEAD / (1 + states)
         self._can_sleep_deeply = self._must_leave_sensor_out = False
         self._sensor_suspicions = 0
         self.has_light_sleep = True
         totals.allow(Total.RESETS, _RESETS_TO_LEARN)
+        self.follow(context, env)
+
+    def follow(self, context: Context, env: Environment) -> None:
+        self._context, self._node, self._env = context, context.node, env
+        layout, energy = context.policy.layout, env.model.energy
+        states = layout.size // layout.period * (1 if energy.steady else energy.bucket)
+        self._lookahead_slots = _SHORTEST_LOOKAHEAD / (1 + states)
 
     def passes(self, span_ms: float, mode: str, rest: Facts | None) -> None:
         """`rest` is the node's report, if it is resting."""

@@ -14,6 +14,7 @@ from qaoi_flash.connection import Connection
 _CONSOLE_LINES = 12
 _LONGEST_READING_S = 120
 _END_OF_PROGRAM = b"\x04"
+_PROXY_FILES = "host_folder.py", "proxy.py"
 
 
 class Link:
@@ -60,12 +61,17 @@ def _parse(line: str) -> Any:
 
 
 def proxy_source() -> bytes:
-    return (files("qaoi_hil.wire") / "on_board" / "proxy.py").read_bytes()
+    return b"".join(_on_board(name) for name in _PROXY_FILES)
+
+
+def _on_board(name: str) -> bytes:
+    return (files("qaoi_hil.wire") / "on_board" / name).read_bytes()
 
 
 @contextmanager
 def proxy_running(board: Connection, bundle_format: int, sensor_source: str) -> Iterator[Link]:
-    board.exec(proxy_source())
+    for name in _PROXY_FILES:
+        board.exec(_on_board(name))
     board.exec_raw_no_follow(f"serve({bundle_format}, {sensor_source!r})")
     if sensor_source:
         board.serial.timeout = _LONGEST_READING_S

@@ -36,7 +36,8 @@ class Environment:
         """Past a calendar's end, its passes come over again and its queries go on."""
         model = as_deployed(policy.model, run.has_energy_file)
         slots = run.first_slot + np.arange(run.slots + 1)
-        planned = slots[: model.slots_covered(run.first_slot, run.slots) + 1]
+        covered = model.slots_covered(run.first_slot, run.slots)
+        planned = slots[: max(covered + 1, 0)]
         draws = rng.random((2, len(planned)))
         channel, query, loss, query_probability = (
             np.pad(each, (0, len(slots) - len(planned)))
@@ -46,8 +47,8 @@ class Environment:
             loss = repeated[slots % len(repeated)]
         if beyond := len(slots) - len(planned):
             with suppress(InputError):  # No query comes.
-                later = after_the_end(policy.scenario, model, beyond)
-                steps, draws = 1 + np.arange(beyond), np.zeros((2, beyond))
+                steps, draws = np.arange(run.slots - covered)[-beyond:] + 1, np.zeros((2, beyond))
+                later = after_the_end(policy.scenario, model, run.slots - covered)
                 query_probability[-beyond:] = later.conditions(steps, *draws).query_probability
         if run.first_half == "inverted":
             half = loss[: run.slots // 2]
@@ -89,10 +90,18 @@ class Environment:
     @cached_property
     def planned_slots(self) -> int:
         """Slots of this run that the plan, and so the prediction, covers."""
-        return self.model.slots_covered(self.first_slot, self.slots)
+        return max(self.model.slots_covered(self.first_slot, self.slots), 0)
 
     def slot_at(self, unix_ms: float) -> int:
         return int((unix_ms - self.start_ms) // self.slot_ms)
+
+    def slots_like(self, slot: int, other: "Environment") -> range:
+        """The node's numbers here for what it called `slot` under another plan."""
+        start_ms = other.start_ms + (slot - other.first_slot) * other.slot_ms
+        first, last = self.slot_at(start_ms), self.slot_at(start_ms + other.slot_ms - 1)
+        # An age in slots of another length is rounded down.
+        last += self.slot_ms != other.slot_ms
+        return range(self.first_slot + first, self.first_slot + last + 1)
 
     def clipped(self, slot: int) -> int:
         """The nearest slot that the lists have."""

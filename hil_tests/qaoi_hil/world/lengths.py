@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from qaoi_codegen.bundle import Bundle
+from qaoi_field.downlink.update import Update, refuse_unless_possible
 from qaoi_hil.context import Context
 from qaoi_hil.hardware.radios import PLAYED
+from qaoi_node.update_format import DATA_BYTES
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.timeline import Timeline
 from qaoi_offline.site.radios import RADIOS
+from qaoi_offline.site.scenario.schema import UNIX_EPOCH
 from qaoi_offline.solver.model import Model
 
 MAX_SLOTS = 5_000_000
@@ -23,6 +27,7 @@ _LONGEST_STRETCH_SLOTS = 50_000
 _SHARE_BEFORE_DRILLS = 0.25
 _CALLS_A_WAKE_UP, _CALLS_A_SAMPLE, _CALLS_A_BOOT, _CALLS_FOR_A_DS3231 = 2, 3, 7, 8
 _NAPS_A_CALL = 20
+_SPARE_SESSIONS, _UPDATE_MARGIN, _UPDATE_MARGIN_WITH_FAULTS = 8, 1.5, 4
 _FEWEST_SENDS = 10
 _SENDS_A_DRILL = 5, 12
 _DRILLS_WORTH = 60  # A default test takes as long as about this many short drills.
@@ -61,6 +66,30 @@ def stretches(context: Context, slots: int | None, pace: Pace) -> list[tuple[int
             f"give at most {room}"
         )
     return [*runs[:-1], (first, max(min(length, room), 1))]
+
+
+def stretch_for_update(
+    context: Context, new: Bundle, slots: int | None, has_faults: bool
+) -> tuple[int, int]:
+    """One run, by default for as long as the update and its trial should take."""
+    old, timeline = context.bundle, context.policy.model.timeline
+    is_dated = context.policy.scenario.is_calendar
+    first = 0 if is_dated else _first_slot_of_the_present(context.policy.model)
+    refuse_unless_possible(old, new, timeline.time_of(first) if is_dated else UNIX_EPOCH)
+    update = Update(old, new, round(timeline.time_of(first).timestamp()))
+    sessions = len(update.data) / DATA_BYTES + _SPARE_SESSIONS
+    sending = sessions / max(context.policy.metrics.delivery_rate, 1e-9) + timeline.slots_per_day
+    sending = math.ceil(sending * (_UPDATE_MARGIN_WITH_FAULTS if has_faults else _UPDATE_MARGIN))
+    start = math.ceil(timeline.slots_until(new.valid_from)) if new.valid_from else first
+    if not is_dated and new.valid_from:
+        first = (start - sending) // context.policy.model.period * context.policy.model.period
+    elif slots is None:
+        first = max(start - sending, first)
+    if slots is None:
+        slots = max(start - first, sending) + math.ceil(2 * update.trial_s / timeline.slot_s)
+    if not 1 <= slots <= (most := min(MAX_SLOTS, room_slots(context, first))):
+        raise InputError(f"--slots {slots}: test this update in 1 to {most:,} slots")
+    return first, slots
 
 
 def room_slots(context: Context, first_slot: int) -> int:

@@ -24,8 +24,11 @@ class Run:
     """If inverted, the link there is just where the plan has none."""
     radio_listens: bool = True
     """Whether a user's own radio, if it hears the time, also has `listen`."""
+    slots_under_other_plans: int = 0
+    """Those that were played before a change of plan, from which this counts anew."""
 
     def place(self, slot: int) -> str:
+        slot += self.slots_under_other_plans
         if self.drill:
             return f"drill {self.drill}, slot {slot}"
         return f"slot {slot}" if self.number is None else f"run {self.number}, slot {slot}"

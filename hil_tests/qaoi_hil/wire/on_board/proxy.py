@@ -5,13 +5,11 @@ Time passes only during a call or a leased nap. docs/internals/protocol.md lists
 """
 
 import gc
-import io
 import json
 import os
 import sys
 import time as real_time
 from binascii import hexlify, unhexlify
-from errno import ENOENT
 
 import machine as real_machine
 import vfs
@@ -22,11 +20,12 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+    from host_folder import HostFolder
+
 _TICKS_PERIOD = 1 << 30  # As on a 32-bit board.
 _UNIX_S_AT_2000 = 946_684_800
 _ANY_CAUSE = 4
 _MOST_LOOKS_AT_THE_CLOCK = 20_000
-_IS_FILE = 0x8000
 _MOUNT = "/qaoi_hil"
 
 
@@ -239,13 +238,15 @@ class _Machine:
 class _UserFiles:
     """Stands for qaoi_radio, qaoi_sensor and qaoi_energy, and for esp32, which must import."""
 
-    def __init__(self, hears_time: bool, listens: bool, sensor_source: str) -> None:
+    def __init__(self, hears_time: bool, listens: bool, receives: bool, sensor_source: str) -> None:
         self._sensor_source = sensor_source
         self._sensor: "Any" = None
         if hears_time:
             self.unix_time_ms = lambda near_ms: host.call("radio_time")
         if listens:
             self.listen = lambda time_left_ms: self.send(b"", time_left_ms)
+        if receives:
+            self.received = lambda: unhexlify(host.call("radio_received")) or None
 
     def send(self, payload: bytes, time_left_ms: "Any") -> "Any":
         host.tell("radio_send", hexlify(payload).decode())
@@ -283,49 +284,6 @@ class _UserFiles:
         return reading, problem, real_time.ticks_diff(real_time.ticks_ms(), began)
 
 
-class _HostFolder:
-    """The working folder, kept by the host: a test neither wears the flash nor spends tokens."""
-
-    def mount(self, *options: object) -> None:
-        pass
-
-    umount = chdir = mount
-
-    def stat(self, path: str) -> None:
-        raise OSError(ENOENT)
-
-    def ilistdir(self, path: bytes) -> "Any":
-        return ((name.encode(), _IS_FILE, 0, size) for name, size in host.call("list_files"))
-
-    def remove(self, path: str) -> None:
-        host.call("remove_file", path)
-
-    def open(self, path: str, mode: str) -> "Any":
-        if "r" not in mode:
-            return _Written(path, "a" in mode)
-        content = host.call("read_file", path)
-        if content is None:
-            raise OSError(ENOENT)
-        return io.BytesIO(unhexlify(content))
-
-
-class _Written:
-    def __init__(self, name: str, appends: bool) -> None:
-        self._name, self._appends = name, appends
-
-    def __enter__(self) -> "_Written":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-    def write(self, content: bytes) -> None:
-        self._size = host.call("write_file", self._name, hexlify(content).decode(), self._appends)
-
-    def tell(self) -> "Any":
-        return self._size
-
-
 def _observe_format_1() -> None:
     # That firmware has no hook. It will never change, so it is safe to patch.
     modules: "Any" = sys.modules
@@ -358,15 +316,19 @@ def _boot(bundle_format: int, sensor_source: str) -> None:
     gc.collect()
     host.is_down = False
     platform, epoch_s, cause, memory, parts = host.call("boot")
-    hears_time, listens, has_energy_file, has_own_sensor = parts
+    hears_time, listens, has_energy_file, has_own_sensor, has_downlink = parts
     _Esp32Rtc.content = unhexlify(memory)
     modules: "Any" = sys.modules
     modules["time"], modules["machine"] = _Time(epoch_s), _Machine(cause, platform)
     modules["micropython"] = _MicroPython()
     for name in ("qaoi_radio", "qaoi_sensor", "qaoi_energy", "esp32"):
-        modules[name] = _UserFiles(hears_time, listens, sensor_source * has_own_sensor)
+        modules[name] = _UserFiles(
+            hears_time, listens, has_downlink, sensor_source * has_own_sensor
+        )
     if not has_energy_file:
         modules["qaoi_energy"] = None
+    if has_downlink:  # A plan that it has built in the host's folder then comes first.
+        __import__("qaoi_boot").activate()
 
     from qaoi_node import app
 
@@ -384,11 +346,12 @@ def _boot(bundle_format: int, sensor_source: str) -> None:
 
 def serve(bundle_format: int, sensor_source: str) -> None:
     home = os.getcwd()
-    sys.path[:] = [folder or home for folder in sys.path]
-    flash: "Any" = _HostFolder()
+    path = [folder or home for folder in sys.path]
+    flash: "Any" = HostFolder(host.call)
     vfs.mount(flash, _MOUNT)
     os.chdir(_MOUNT)
     while not host.is_halted:
+        sys.path[:], flash.sizes = path, None
         try:
             _boot(bundle_format, sensor_source)
             host.tell("stopped")
@@ -397,5 +360,6 @@ def serve(bundle_format: int, sensor_source: str) -> None:
         except (Exception, KeyboardInterrupt) as error:
             sys.print_exception(error)
             host.tell("stopped")
+    sys.path[:] = path
     os.chdir(home)
     vfs.umount(_MOUNT)
