@@ -128,3 +128,12 @@ def test_the_aoi_baseline_for_unevenly_spaced_tokens_is_within_a_thousandth(stat
     best = qaoi.solve(scenario.with_values({"policy.objective": "aoi"})).metrics
     found = baseline(scenario, build_model(scenario), "aoi").metrics
     assert best.aoi < found.aoi < best.aoi * 1.001
+
+
+@pytest.mark.parametrize("name", ["retry", "aoi"])
+def test_mass_leaps_exactly_over_a_markov_channel(stationary, name):
+    energy = {"rate": 1 / 22, "bucket": 2, "refill": "steady"}
+    scenario = stationary(channel=MARKOV, queries__period=11, energy=energy, policy__max_age=70)
+    policy = baseline(scenario, build_model(scenario), name)
+    fast, flat = policy.metrics, evaluate_flat(policy)
+    assert (fast.qaoi, fast.aoi, fast.tx_rate) == pytest.approx((flat.qaoi, flat.aoi, flat.tx_rate))

@@ -27,6 +27,8 @@ _MOST_ENTRIES = 40_000_000
 """Half a gigabyte. A chain with more is left to the sweeps."""
 _MOST_ENTRIES_A_NODE = 1000
 """Past this, one product with the matrix costs as much as a sweep."""
+MOST_STATES_TO_LEAP = 8
+"""Of one phase. A leap costs their square, and a step only their transitions."""
 _BATCH_ROWS, _BATCH_ENTRIES = 5000, 500_000
 
 
@@ -57,7 +59,7 @@ class Deliveries:
         self._cells = 2 * environment.size * self._width
         here, ahead = (Front.empty(environment.size, self._width) for _ in range(2))
         self._fronts = here, ahead, Front.empty(self._cells, 1)
-        self._leaps = Leaps(environment.quiet_slots, _first_sends(lookup))
+        self._leaps = _leaps(environment, lookup)
 
     def step(self, mass: Floats, tally: Tally | None = None) -> Floats:
         """Where `mass`, by layer, joint state and tokens, is next delivered or stopped."""
@@ -115,6 +117,31 @@ class Deliveries:
                 masses[:used].copy(),
             )
             done += count
+
+
+def _leaps(environment: Environment, lookup: Lookup) -> Leaps:
+    """Mass can leap where a clock tells all but the state of a small channel."""
+    chain, dynamics = environment.chain, environment.dynamics
+    period = len(dynamics.groups) - 1
+    states = chain.size // period
+    is_even = states <= MOST_STATES_TO_LEAP and (np.diff(dynamics.groups) == states).all()
+    if (
+        not is_even
+        or dynamics.arrival.all()
+        or np.ptp(environment.query.reshape(period, -1), axis=1).any()
+    ):
+        return Leaps(np.zeros(chain.size, np.int64), np.zeros((0, 0), np.int32), np.ones((1, 1, 1)))
+    moves, phases = np.zeros((period, states, states)), np.arange(period)
+    moves[chain.sources // states, chain.sources % states, chain.successors % states] = (
+        chain.probabilities
+    )
+    powers = [moves[period // 2]]
+    for _ in range(period.bit_length()):
+        powers.append(np.einsum("ab,bc->ac", powers[-1], powers[-1]))
+    is_loud = (moves != powers[0]).any(axis=(1, 2)) | (dynamics.arrival[::states] > 0)
+    ends = np.flatnonzero(is_loud | (phases == period - 1))
+    first_sends = _first_sends(lookup).reshape(lookup.bucket, period, states).min(axis=2)
+    return Leaps(ends[np.searchsorted(ends, phases)] - phases, first_sends, np.array(powers))
 
 
 def _first_sends(lookup: Lookup) -> Any:

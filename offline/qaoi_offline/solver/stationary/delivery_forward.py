@@ -30,10 +30,14 @@ class Limits(NamedTuple):
 
 
 class Leaps(NamedTuple):
+    """Each phase of the clock has as many joint states as `powers` has columns."""
+
     quiet_slots: Ints
-    """By joint state, for how long the next state is certain to follow, without a token."""
+    """By phase, for how long no token comes and the states move as `powers[0]` says."""
     first_sends: Any
-    """By tokens - 1 and joint state, the least age that sends."""
+    """By tokens - 1 and phase, the least age that sends in any of its states."""
+    powers: Floats
+    """The transitions among a phase's states over 1, 2, 4 and so on slots."""
 
 
 class Sources(NamedTuple):
@@ -92,7 +96,7 @@ def follow(
     width, layer, is_grouped = lookup.bucket + 1, here.mass.size, len(sources.starts) > 0
     # From plain numbers, Numba would compile each piece that takes these twice.
     done = entries = steps = int(np.int64(0))
-    one_slot = done + 1
+    one_slot, states_a_phase = done + 1, leaps.powers.shape[1]
     while done < len(rows.lengths) and steps < _STEPS_PER_CALL:
         row = first_row + done
         if row == (len(sources.starts) - 1 if is_grouped else sources.total[0]):
@@ -111,17 +115,32 @@ def follow(
 
         while low < high and (age < limits.last_age or here.listed[1] >= dynamics.groups[1]):
             steps += here.listed[0]
-            state = here.listed[1]
-            leap = _idle_slots(leaps, state, low, high, age) if here.listed[0] == 1 else 0
+            phase = here.listed[1] // states_a_phase
+            leap = _idle_slots(leaps, phase, low, high, age)
             if leap:
-                slots += _count(dynamics, limits, here.mass, state, low, high, age, leap, tally)
-                _leap(here, state, low, high, leap, limits.discount**leap)
+                for entry in range(1, here.listed[0] + 1):
+                    state = here.listed[entry]
+                    slots += _count(
+                        dynamics,
+                        limits,
+                        here.mass,
+                        state,
+                        low,
+                        high,
+                        age,
+                        leap,
+                        states_a_phase,
+                        tally,
+                    )
+                _leap(here, leaps, phase, low, high, leap, limits.discount**leap)
                 age += leap
                 continue
             fewest = max(low - 1, 0)
             for entry in range(1, here.listed[0] + 1):
                 state = here.listed[entry]
-                slots += _count(dynamics, limits, here.mass, state, low, high, age, one_slot, tally)
+                slots += _count(
+                    dynamics, limits, here.mass, state, low, high, age, one_slot, one_slot, tally
+                )
                 _send(dynamics, lookup, limits, state, low, high, age, here.mass, ended, tally)
                 _advance(dynamics, limits.discount, state, fewest, high, here.mass, ahead)
             _clear(here)
@@ -170,24 +189,36 @@ def _clear(front: Front) -> None:
 
 
 @piece_in_place
-def _idle_slots(leaps: Leaps, state: int, low: int, high: int, age: int) -> int:
+def _idle_slots(leaps: Leaps, phase: int, low: int, high: int, age: int) -> int:
     """For how long mass with these tokens neither sends nor gains one."""
-    idle: int = leaps.quiet_slots[state]
+    idle: int = leaps.quiet_slots[phase]
     for tokens in range(max(low, 1), high):
         for slot in range(idle):
-            if leaps.first_sends[unsigned(tokens - 1), unsigned(state + slot)] <= age + slot:
+            if leaps.first_sends[unsigned(tokens - 1), unsigned(phase + slot)] <= age + slot:
                 idle = slot
                 break
     return idle
 
 
 @piece_in_place
-def _leap(front: Front, state: int, low: int, high: int, slots: int, factor: float) -> None:
-    for tokens in range(low, high):
-        front.mass[state + slots, tokens] = factor * front.mass[state, tokens]
-        front.mass[state, tokens] = 0.0
+def _leap(
+    front: Front, leaps: Leaps, phase: int, low: int, high: int, slots: int, factor: float
+) -> None:
+    """In one hop for each binary digit of `slots`; or all in one, if a phase has one state."""
+    states, digit = leaps.powers.shape[1], 0
+    while slots:
+        hop = slots if states == 1 else slots & (1 << digit)
+        for source in range(states if hop else 0):
+            for tokens in range(low, high):
+                moved = factor * front.mass[phase * states + source, tokens]
+                front.mass[phase * states + source, tokens] = 0.0
+                for target in range(states):
+                    chance = leaps.powers[digit, source, target]
+                    front.mass[(phase + hop) * states + target, tokens] += chance * moved
+        phase, slots, digit, factor = phase + hop, slots - hop, digit + 1, 1.0 if hop else factor
     _clear(front)
-    _list(front, state + slots)
+    for state in range(phase * states, (phase + 1) * states):
+        _list(front, state)
 
 
 @piece_in_place
@@ -200,6 +231,7 @@ def _count(
     high: int,
     age: int,
     slots: int,
+    states_a_phase: int,
     tally: Tally,
 ) -> float:
     """Tally the mass of `state` for that many slots. Returns their discounted, expected number."""
@@ -207,7 +239,7 @@ def _count(
     for tokens in range(unsigned(low), unsigned(high)):
         total += mass[unsigned(state), tokens]
     for slot in range(slots if len(tally.slots) else 0):
-        later = unsigned(state + slot)
+        later = unsigned(state + slot * states_a_phase)
         label, older = unsigned(tally.labels[later]), unsigned(min(age + slot, limits.cap))
         tally.slots[label, older] += total
         tally.read[label, older] += total * dynamics.weight[later]

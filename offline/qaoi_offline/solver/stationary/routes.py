@@ -10,6 +10,7 @@ import numpy as np
 from qaoi_offline.base.arrays import Flags
 from qaoi_offline.solver import limits
 from qaoi_offline.solver.energy import Energy
+from qaoi_offline.solver.stationary.deliveries import MOST_STATES_TO_LEAP
 from qaoi_offline.solver.stationary.environment import Environment
 from qaoi_offline.solver.stationary.model import StationaryModel
 
@@ -91,7 +92,8 @@ def evaluations_for(
     # Steady tokens change only with losses, so they mix slowly even in a smaller bucket.
     mixes_slowly = energy.bucket > (LARGE_BUCKET // 4 if is_steady else LARGE_BUCKET)
     is_small = rows <= _FEW_ROWS or environment.size < _LONG_CYCLE_SLOTS
-    if environment.chain.is_clocked and (is_steady or is_small):
+    can_leap = is_steady and environment.size <= MOST_STATES_TO_LEAP * period
+    if can_leap or (environment.chain.is_clocked and is_small):
         return matrix, sweeps
     if environment.cycle_slots * _MOST_CYCLES_A_WAIT >= wait_slots:
         cycles = Evaluation.CYCLE_SWEEPS
