@@ -3,7 +3,7 @@
     python benchmarks/hardship.py [drift] [faults] [doubt] [charge] [sound] [--seeds 20]
 
 Everything is played by the harness to a MicroPython interpreter. `sound` shows that the verdict
-fails no sound node, and takes a quarter of an hour; the other parts take five minutes together.
+fails no sound node, and takes ten minutes or more, as do the other parts together.
 """
 
 import argparse

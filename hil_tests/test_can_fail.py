@@ -303,6 +303,15 @@ def deep_bundle(tmp_path_factory):
     return qaoi.build(policy, tmp_path_factory.mktemp("deep"))
 
 
+def test_a_node_that_never_sets_its_ds3231_fails(tmp_path, play_broken):
+    scenario = qaoi.load(REFERENCE / "geo-pq.toml", {"node.rtc": "ds3231"})
+    bundle = qaoi.build(qaoi.solve(scenario), tmp_path)
+    change = "clock", "self.reference.set(", "int("
+    assert "does not set its DS3231" in play_broken(
+        bundle, *change, slots=600, faults="rtc-failure"
+    )
+
+
 def test_each_mutant_still_changes_one_line(deep_bundle):
     files = deep_bundle.board_files(False)
     for name, (module, right, *_) in MUTANTS.items():

@@ -247,7 +247,8 @@ class Emulator:
         self._booting_since_ms, self._was_interrupted, self._decided = self.now_ms, False, None
         self._is_resting = self._interrupts_again = False
         is_stale = self.injector.state_is_unsaved and not chip.rtc_memory
-        damaged_files = self.injector.flash.damaged_state_files
+        is_in_memory = self.injector.state_is_unsaved and not is_stale
+        damaged_files = 0 if is_in_memory else self.injector.flash.damaged_state_files
         boot = Boot(down.cause, down.is_planned, damaged_files, is_stale)
         if self.updates:
             runs_new = self.injector.flash.has_later_plan
@@ -422,7 +423,7 @@ class Emulator:
         self._is_recovering = bool(report.time_lost) or not self.judge.upkeep.has_light_sleep
         has_memory = chip.traits.has_rtc_memory and self._context.format >= 3
         can_keep_state = has_memory or not self.injector.state_is_unsaved
-        self.judge.rests(report, chip.is_watched, bool(ds3231 and ds3231.is_right), can_keep_state)
+        self.judge.rests(report, chip.is_watched, ds3231, can_keep_state)
 
     def _on_sleep(self, span_ms: int, mode: str) -> tuple[int, float, float] | None:
         """Returns a lease: how many more such naps, and what each adds to ticks and RTC."""

@@ -80,6 +80,9 @@ class Injector:
             self._spells_begun.add(fault)
             self._schedule.strikes[fault] += 1
             self._note(fault)
+            if fault in (Fault.DEAD_ANTENNA, Fault.BROWN_OUT):
+                # Nothing arrives meanwhile. A radio that rests may do so as long again.
+                self._judge.setbacks.add(silent_ms=(last - slot) * self._env.slot_ms)
         return first <= slot < last
 
     def _note(self, fault: Fault) -> None:

@@ -30,6 +30,10 @@ class EmulatedDS3231:
         return self.seems_sound and self._frozen_ms is None and abs(self._ahead_ms) < 1_500
 
     @property
+    def can_be_set(self) -> bool:
+        return self.is_present and self._frozen_ms is None
+
+    @property
     def seems_sound(self) -> bool:
         return self.is_present and not self._registers[_STATUS] & _HAS_STOPPED
 

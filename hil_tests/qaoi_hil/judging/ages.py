@@ -46,15 +46,27 @@ class Setbacks:
         self._gap_slots = min(gap_slots, env.slots)
         self.age_slots_each = self._gap_slots * max(self._gap_slots * metrics.query_rate, 1)
         """Summed over the queries."""
-        self.count = 0.0
+        self.count = self._gaps_without_time = self._gaps_silent = self._in_a_row = 0.0
 
     def add(self, count: float = 1, silent_ms: float = 0) -> None:
         # A longer silence is read by more queries, and each reads more.
-        self.count += count * (1 + silent_ms / self._env.slot_ms / self._gap_slots) ** 2
+        size = count * (1 + silent_ms / self._env.slot_ms / self._gap_slots) ** 2
+        # Likewise, a miss that follows others adds to an age that they have raised already.
+        self._in_a_row += count
+        self.count += size * max(min(self._in_a_row, self._gaps_silent), 1)
+
+    def passes(self, span_ms: float, is_clock_upset: bool) -> None:
+        """Until a node hears the time it may miss every pass: for days, where those are rare."""
+        before, gaps = self._gaps_without_time, span_ms / self._env.slot_ms / self._gap_slots
+        self._gaps_silent += gaps
+        self._gaps_without_time = (before + gaps) * is_clock_upset
+        self.count += max(self._gaps_without_time**2 - before**2, 0) / 2
 
     def attempted(self, attempt: Attempt) -> None:
         env, report = self._env, attempt.report
         meant = report.slot - env.first_slot
+        if attempt.acknowledged and attempt.reading is not None:
+            self._gaps_silent = self._in_a_row = 0
         if not report.sends or attempt.slot >= env.planned_slots:
             return
         if not attempt.is_planned or (meant != attempt.slot and not attempt.had_link):
@@ -81,7 +93,7 @@ def qaoi_interval(
     """For runs of these first slots and lengths, moved by `shift`; None without a query."""
     lowest, highest, total, count = math.inf, -math.inf, 0.0, 0
     interval, fewest = None, _FEWEST_SIMULATIONS // (10 if is_rough else 1)
-    for simulation in range(_MOST_SIMULATIONS):
+    for simulation in range(_FEWEST_SIMULATIONS if is_rough else _MOST_SIMULATIONS):
         if (qaoi := _simulated_qaoi(policy, run_slots, simulation)) is not None:
             lowest, highest = min(lowest, qaoi), max(highest, qaoi)
             total, count = total + qaoi, count + 1

@@ -3,6 +3,7 @@
 import math
 
 from qaoi_hil.context import Context
+from qaoi_hil.hardware.ds3231 import EmulatedDS3231
 from qaoi_hil.judging.attempt import Attempt, Boot, Complain, Facts
 from qaoi_hil.judging.totals import Budget, Total, Totals
 from qaoi_hil.world.draws import Environment
@@ -33,7 +34,7 @@ class ClockJudge:
         """Whether its DS3231 is right, and the node has had no reason to distrust it."""
         self._first_heard_ms, self._has_measured = math.inf, False
         self._must_know_time_lost = self._was_told = self._is_unconfirmed = False
-        self.unbounded_ms = 0.0
+        self.unbounded_ms, self._times_left_unset = 0.0, 0
 
     @property
     def bound_ms(self) -> float:
@@ -81,15 +82,18 @@ class ClockJudge:
         elif abs(error_ms) > self.bound_ms + 1:
             self._complain(f"has a clock that is off by {error_ms / 1000:+.1f} s")
 
-    def rests(self, report: Facts, now_ms: float, attempt: Attempt | None, is_set: bool) -> None:
-        """`is_set` says whether there is a DS3231 that shows the right time."""
+    def rests(
+        self, report: Facts, now_ms: float, attempt: Attempt | None, ds3231: EmulatedDS3231 | None
+    ) -> None:
         if attempt and attempt.heard_time:
-            self._heard(report, now_ms, attempt, is_set)
+            self._heard(report, now_ms, attempt, ds3231)
         elif self._must_know_time_lost and not report.time_lost:
             self._complain("trusts a clock that was never set")
         self._must_know_time_lost = False
 
-    def _heard(self, report: Facts, now_ms: float, attempt: Attempt, is_set: bool) -> None:
+    def _heard(
+        self, report: Facts, now_ms: float, attempt: Attempt, ds3231: EmulatedDS3231 | None
+    ) -> None:
         before = attempt.report
         has_moved = abs(report.clock_ms - now_ms - before.clock_ms + attempt.began_ms) > 2_000
         self._is_unconfirmed = has_moved or bool(before.time_lost)
@@ -97,7 +101,11 @@ class ClockJudge:
             self.must_learn &= not self.growth
         elif abs(report.clock_ms - now_ms) <= SETTLED_MS and not report.time_lost:
             self._bound_ms = SETTLED_MS if self._bound_ms else 0
-            self._was_told, self.has_reference = False, is_set
+            self._was_told, self.has_reference = False, bool(ds3231 and ds3231.is_right)
+            is_unset = bool(ds3231 and ds3231.can_be_set and not ds3231.is_right)
+            self._times_left_unset = (self._times_left_unset + 1) * is_unset
+            if self._times_left_unset == _HEARINGS_FOR_A_REASON:
+                self._complain("does not set its DS3231 by the time that it hears")
             self._first_heard_ms = min(self._first_heard_ms, now_ms)
             # It may want to hear the end of a measurement confirmed.
             if self.must_learn and self.growth and self._has_measured:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from qaoi_hil.context import Context
+from qaoi_hil.hardware.ds3231 import EmulatedDS3231
 from qaoi_hil.judging.ages import Setbacks
 from qaoi_hil.judging.attempt import Attempt, Boot, Facts
 from qaoi_hil.judging.clock import ClockJudge, SearchJudge
@@ -76,6 +77,7 @@ class Judge:
 
     def passes(self, span_ms: float, mode: str, is_resting: bool) -> None:
         self.clock.passes(span_ms)
+        self.setbacks.passes(span_ms, self.clock.bound_ms == math.inf)
         self.upkeep.passes(span_ms, mode, self._rest[0] if self._rest and is_resting else None)
 
     def boots(self, boot: Boot) -> None:
@@ -135,12 +137,12 @@ class Judge:
         self._ended = attempt
 
     def rests(
-        self, report: Facts, is_watched: bool, ds3231_is_right: bool, can_keep_state: bool
+        self, report: Facts, is_watched: bool, ds3231: EmulatedDS3231 | None, can_keep_state: bool
     ) -> None:
         now_ms, attempt, has_booted = self._now_ms(), self._ended, self._has_booted
         # A node takes no decision in the slot of its boot, so that slot counts as slept.
         self._wakes(report.slot + 1)
-        self.clock.rests(report, now_ms, None if has_booted else attempt, ds3231_is_right)
+        self.clock.rests(report, now_ms, None if has_booted else attempt, ds3231)
         self._reported(report, reads_energy=has_booted)
         self.counters.rests(report)
         self.doubt.rests(report)
