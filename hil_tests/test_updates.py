@@ -79,6 +79,15 @@ def test_a_plan_that_never_delivers_is_given_up(build):
     assert verdict.update.state == verdict.messages[-1].update.phase == "went_back"
 
 
+@pytest.mark.slow
+def test_it_is_not_sent_again_when_the_node_forgets_that(build):
+    old, new = build(**LEO), build(**LEO_NEW)
+    verdict = passing(old, update=new, faults="dead-plan,corrupt-state", slots=9000)
+    phases = [each.update.phase for each in verdict.messages]
+    assert "went_back" in phases
+    assert (phases[-1], verdict.update.state, verdict.update.messages) == ("idle", "went_back", 1)
+
+
 def test_a_test_that_ends_before_the_update_fails(build):
     verdict = run_bare(build(), update=build(**NEW), slots=500)
     assert verdict.update.took_over_at is None

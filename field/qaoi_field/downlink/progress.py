@@ -85,6 +85,10 @@ def progress_of(
 
     transfer = _under_way(record, (old.plan_id, new.plan_id), report)
     state = _state(report) if transfer and report and _is_about(report, transfer) else "sending"
+    # A node that has lost its state since no longer says so, and must not be sent it unasked.
+    reports = (message.update for _, message in uplinks if message.update)
+    if transfer and any(r.phase == "went_back" and _is_about(r, transfer) for r in reports):
+        state = "went_back"
     if not transfer or (again and state in FAILED_STATES):
         is_whole = state == "unfit" or bool(latest and "tables_damaged" in latest.flags)
         transfer, state = record.begin(old.plan_id, new.plan_id, now, is_whole), "sending"
