@@ -38,7 +38,7 @@ _FLAG_MEANINGS: Mapping[str, str] = {
 _UPDATE_STEPS = {
     "receiving": "it is receiving an update",
     "waiting": "it holds an update, and waits for that plan's start",
-    "on_trial": "its new plan had its first try",
+    "on_trial": "its new plan is on trial",
 }
 
 
@@ -282,6 +282,8 @@ def _credits(modem: ModemReview, review: Review) -> str:
     if (monthly := modem.credits_per_month) is None:
         return f"{modem.credits:,}"
     text = f"{modem.credits:,}, or {monthly:,.0f} a month"
+    if modem.update_credits:
+        text += f" without the downlink's {modem.update_credits:,}"
     if not modem.traffic.ours:
         return text
     return f"{text}; the plan predicts {review.airtime.credits_per_month:,.0f}"

@@ -88,7 +88,13 @@ class ModemReview:
         times = self.traffic.times
         if (days := (max(times) - min(times)).total_seconds() / _DAY_S) < 1:
             return None
-        return self.credits * MONTH_DAYS / days
+        return (self.credits - self.update_credits) * MONTH_DAYS / days
+
+    @property
+    def update_credits(self) -> int:
+        """Those among `credits` that paid for an update, which does not come every month."""
+        listed = (each.credits for each in self.traffic.received if each.delivery.is_downlink)
+        return sum(listed) if self.history.reports else 0
 
     @property
     def flags(self) -> dict[str, int]:

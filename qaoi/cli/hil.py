@@ -184,7 +184,10 @@ def _ages(verdict: "Verdict") -> list[tuple[str, str]]:
     def age(slots: float) -> str:
         return format_age(slots, verdict.slot_s)
 
-    rows = [("predicted age at query", age(verdict.predicted_qaoi))]
+    predicted, measured = "predicted age at query", "measured"
+    if verdict.update:
+        predicted, measured = "old plan, predicted", "both plans, measured"
+    rows = [(predicted, age(verdict.predicted_qaoi))]
     if stale := verdict.stale_plan:
         rows += [
             ("this plan under the true passes", age(stale.qaoi)),
@@ -192,8 +195,8 @@ def _ages(verdict: "Verdict") -> list[tuple[str, str]]:
             ("cost of the stale plan", f"{stale.qaoi - stale.fresh_qaoi:+.2f} slots"),
         ]
     if verdict.qaoi is None:
-        return [*rows, ("measured", "no query fell in the test; play more slots")]
-    rows.append(("measured", f"{age(verdict.qaoi)} over {verdict.queries:,} queries"))
+        return [*rows, (measured, "no query fell in the test; play more slots")]
+    rows.append((measured, f"{age(verdict.qaoi)} over {verdict.queries:,} queries"))
     if verdict.qaoi_without_faults is not None:
         rows += [
             ("the same test without faults", age(verdict.qaoi_without_faults)),

@@ -79,6 +79,7 @@ def test_downlink_credits_are_as_billed_or_else_by_the_reports(bundles, log):
     queued = Delivery(before[1].time, IMEI, None, bytes(120), is_downlink=True)
     write_export(path, [*before, queued, *after])
     assert qaoi_json("field", bundles[1].folder, path)["modems"][0]["downlink_credits"] == 3
+    assert "a month without the downlink's 3;" in qaoi("field", bundles[0].folder, path).stdout
 
 
 @pytest.mark.parametrize(("phase", "words"), [(WENT_BACK, "went back"), (NO_ROOM, "lack of room")])
