@@ -1,6 +1,7 @@
 """The host's end of the serial conversation with on_board/proxy.py."""
 
 import json
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -61,17 +62,15 @@ def _parse(line: str) -> Any:
 
 
 def proxy_source() -> bytes:
-    return b"".join(_on_board(name) for name in _PROXY_FILES)
-
-
-def _on_board(name: str) -> bytes:
-    return (files("qaoi_hil.wire") / "on_board" / name).read_bytes()
+    folder = files("qaoi_hil.wire") / "on_board"
+    return b"".join((folder / name).read_bytes() for name in _PROXY_FILES)
 
 
 @contextmanager
 def proxy_running(board: Connection, bundle_format: int, sensor_source: str) -> Iterator[Link]:
-    for name in _PROXY_FILES:
-        board.exec(_on_board(name))
+    # A class at a time, since compiling takes far more heap than running.
+    for piece in re.split(rb"(?m)^(?=class )", proxy_source()):
+        board.exec(piece)
     board.exec_raw_no_follow(f"serve({bundle_format}, {sensor_source!r})")
     if sensor_source:
         board.serial.timeout = _LONGEST_READING_S
