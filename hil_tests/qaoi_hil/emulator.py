@@ -272,7 +272,9 @@ class Emulator:
             old.setbacks.add(silent_ms=old.slots_played * old.env.slot_ms)
         self._context, self.env = context, self.judge.stage.env
         is_new = context is not self._flashed
-        self._plan_is_dead = is_new and bool(self.injector.strikes(Fault.DEAD_PLAN))
+        self._plan_is_dead = is_new and Fault.DEAD_PLAN in self.env.run.schedule.strikes
+        if self._plan_is_dead:
+            self.injector.strikes(Fault.DEAD_PLAN)
 
     def _on_stopped(self) -> None:
         raise Misbehaviour("the node stopped")
