@@ -259,6 +259,17 @@ def test_a_flash_that_takes_no_write_leaves_a_node_that_sends_and_sleeps_deeply(
     assert deep_ms > 0.97 * 4 * DAY_S * 1000
 
 
+def test_rtc_memory_is_given_back_once_the_flash_works_again(run):
+    script = f"""
+        {NO_WRITES}
+        board.live({HOUR_S}, radio=Radio())
+        held, builtins.open = bool(board.backup), real_open
+        board.live({DAY_S}, radio=Radio())
+        print((held, board.backup))
+    """
+    assert run(script, node__sleep="deep") == (True, b"")
+
+
 def test_the_users_own_rtc_memory_is_left_alone(run):
     script = f"""
         {NO_WRITES}
@@ -308,16 +319,14 @@ def test_status_counts_the_readings_that_were_dropped(run):
 
 
 @pytest.mark.parametrize("drift_ppm", [-20_000, 20_000])
-def test_a_radio_that_cannot_listen_confirms_a_surprising_time_at_once(run, drift_ppm):
+def test_a_radio_that_cannot_listen_learns_the_rate_from_its_attempts(run, drift_ppm):
     sent = run(f"""
         board.drift_ppm, radio = {drift_ppm}, Radio()
         radio.unix_time_ms = lambda near_ms: board.now_ms
         board.live({DAY_S}, radio=radio)
         print([(at_s, int.from_bytes(payload[4:8], "big")) for at_s, payload in radio.sent])
     """)
-    wrong = [index for index, (true_s, own_s) in enumerate(sent) if abs(own_s - true_s) > 90]
-    first_s, second_s = (sent[wrong[0] + step][0] for step in (0, 1))
-    assert second_s - first_s < 120
+    assert abs(sent[0][1] - sent[0][0]) > 90
     assert all(abs(own_s - true_s) <= 2 for true_s, own_s in sent[6:])
 
 

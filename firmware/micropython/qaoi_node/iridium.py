@@ -32,7 +32,7 @@ _LONGEST_PREPARATION_MS = const(300_000)  # A cold start takes 30 s; the rest fi
 _SHORTEST_SESSION_MS = const(8_000)  # A short message takes about 5 s.
 _LONGEST_SESSION_S = const(60)
 _SHUTDOWN_MS = const(2_000)
-_LEAST_OFF_MS = const(2_100)  # The 9602's developer guide asks for 2 s.
+_LEAST_OFF_MS = const(2_300)  # The 9602's guide asks for 2 s, and the sleep clock may be fast.
 _LONGEST_LINE = const(80)
 
 # Network time counts 90 ms from one of these moments (Unix seconds), and does not say which.

@@ -157,8 +157,7 @@ class Node:
         samples = self._next_sample_s() <= self._now_s
         looks = not sends and self._next_look_s() <= self._now_s
         listens = looks and radio.can_listen
-        # Any other radio must make an attempt, which only a lost time may pay with the last token.
-        seeks = looks and not listens and schedule.tokens >= min(2 - was_lost, self._plan.BUCKET)
+        seeks = looks and not listens and schedule.tokens > 0  # Other radios must make an attempt.
         self._tell("decided", sends + 2 * samples + 4 * listens + 9 * seeks)
 
         if listens or seeks:
@@ -248,7 +247,7 @@ class Node:
 
     def _hear(self, network_ms: int) -> None:
         if network_ms:
-            self._set_time(self.keeper.hear(network_ms))
+            self._set_time(self.keeper.hear(network_ms, self.radio.can_listen))
         # A time that needs confirming is best heard again at once, from the same pass.
         self.search.wait(1 if network_ms else self._plan.SEEK_SLOTS)
 
@@ -271,7 +270,8 @@ class Node:
         if radio.can_listen:
             is_wanted = state != timekeeper.KNOWN
         else:  # A look then costs a token.
-            is_suspect = state > timekeeper.RESTARTED and not schedule.is_doubted
+            is_suspect = state in (timekeeper.MISSED, timekeeper.DISPUTED)
+            is_suspect = is_suspect and not schedule.is_doubted
             is_wanted = radio.hears_time and (state == timekeeper.LOST or is_suspect)
         return self._now_s + max(self.search.wait_s, schedule.wait_s) if is_wanted else _NEVER_S
 

@@ -66,7 +66,7 @@ def backup_memory(content: "bytes | None" = None) -> "bytes | None":
     rtc: "Any" = machine.RTC() if platform == "esp32" else None
     if not hasattr(rtc, "memory"):
         return None
-    if content:
+    if content is not None:
         rtc.memory(content)
     return bytes(rtc.memory())
 

@@ -49,9 +49,12 @@ class Store:
             self.sections[section] = values
         self._generation += 1
         content = _encode(self._generation, self.sections)
+        was_in_memory = self.is_kept and not self.is_on_flash
         self.is_on_flash = self.is_kept = _write(_FILES[self._next_file], content)
         if self.is_on_flash:
             self._next_file ^= 1  # Else the same file is tried again, and the other stays whole.
+            if was_in_memory:
+                ports.backup_memory(b"")  # It would pass for the state if both files were lost.
         else:
             held = ports.backup_memory()
             if held == b"" or _decode(held)[0]:  # Anything else there is the user's.

@@ -126,7 +126,7 @@ class Timekeeper:
     def miss(self) -> None:
         """A pass was not there. A clock that the network has just confirmed is not to blame."""
         is_fresh = self.clock.now_ms() - self._heard_ms < _SHORTEST_SPAN_MS
-        if self.state == RESTARTED or (self.state == KNOWN and not is_fresh):
+        if self.state == RESTARTED or (self.state in (KNOWN, UNCONFIRMED) and not is_fresh):
             self.state = MISSED
 
     def ask_reference(self) -> int:
@@ -139,7 +139,7 @@ class Timekeeper:
         self.state = KNOWN
         return clock.slip_ms - before_ms
 
-    def hear(self, network_ms: int) -> int:
+    def hear(self, network_ms: int, can_listen: bool = True) -> int:
         """Take the network's time, and return the clock's correction.
 
         A time is confirmed if it agrees with the clock, or with the one that was heard before.
@@ -148,6 +148,9 @@ class Timekeeper:
         now_ms = clock.now_ms()
         error_ms, since_ms = network_ms - now_ms, max(now_ms - self._heard_ms, 0)
         drift_ms = min(since_ms // _WANDER, _LARGEST_UNCONFIRMED_MS) * (not clock.is_checked)
+        is_rate_in_doubt = self._heard_ms and (state != KNOWN or not self.measured_s)
+        if is_rate_in_doubt and not (can_listen or clock.is_checked):
+            drift_ms = since_ms // WORST_RATE  # Asking again would cost tokens.
         if state != LOST and abs(error_ms) <= TOLERANCE_MS + drift_ms:
             self.state = KNOWN
             error_ms *= abs(error_ms) > _LEAST_ERROR_MS or state == UNCONFIRMED
@@ -167,6 +170,8 @@ class Timekeeper:
             self._measure_rate(network_ms)
             if error_ms or not clock.is_checked:
                 clock.set_reference()
+        elif not self._measuring_since_ms:
+            self._measure_rate(network_ms)  # Only begins to.
         return error_ms
 
     def _measure_rate(self, network_ms: int) -> None:

@@ -132,7 +132,7 @@ class Board:
         return self
 
     def memory(self, content=None):
-        self.backup = content or self.backup
+        self.backup = self.backup if content is None else content
         return self.backup
 
     def datetime(self, fields):
