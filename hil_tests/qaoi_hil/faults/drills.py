@@ -43,6 +43,9 @@ def drills_for(context: Context, first: Run, room_slots: int, sends: int) -> Ite
         if fault in LASTING:
             is_slow = fault is Fault.DEAD_ANTENNA and energy.loss_is_free
             span = slow_slots if is_slow else slots
+            if fault is Fault.DEAD_ANTENNA and (rules := manifest.safeguards):
+                # Long enough to use up the budget for listening twice over.
+                span = min(max(span, 4 * rules.listen_burst * rules.seek_slots), room_slots)
             yield replace(
                 calm, drill=fault.value, slots=span, schedule=Schedule([fault], span, rng)
             )

@@ -12,6 +12,7 @@ _LEAST_STRIKES = 4
 # A lasting fault begins and ends at these parts of the test. The rest shows the recovery.
 _SPELL = 0.1, 0.6
 _SPELLS = {
+    Fault.DEAD_ANTENNA: (0, 0.6),  # From the first boot, when the node listens for the time.
     Fault.FROZEN_RTC: (0.1, math.inf),
     Fault.BROKEN_LIGHT_SLEEP: (0, math.inf),
     Fault.NO_EARLY_TIME: (0, math.inf),
