@@ -115,7 +115,7 @@ def command(folder: Path, target: str, as_json: bool, **options: Any) -> None:
         for each in verdict.not_judged:
             click.echo(f"- {each.what}: {each.why}")
     if not verdict.passed:
-        click.echo(verdict.explain(), err=as_json)
+        click.echo(f"\n{verdict.explain()}", err=as_json)
         sys.exit(EXIT_FAILED)
 
 
