@@ -25,6 +25,7 @@ PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDE = [page for page in PAGES if page.parent.name == "guide"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 SOURCE_FOLDERS = ("benchmarks/", "scripts/", "tests/", "hil_tests/", "qaoi_node/")
+SOURCE_SUFFIXES = (".py", ".jinja", ".toml", ".c", ".h", ".ino")
 
 
 def name_of(page):
@@ -120,5 +121,16 @@ def test_the_manual_names_only_source_files_that_exist():
         for name in re.findall(r"[` ]([\w/*]+\.py)\b", page.read_text("utf-8"))
         if (page.parent.name == "internals" or name.startswith(SOURCE_FOLDERS))
         and not fnmatch.filter(paths, f"*/{name}")
+    ]
+    assert not missing
+
+
+def test_the_source_names_only_pages_that_exist():
+    sources = [path for path in own_files() if path.suffix in SOURCE_SUFFIXES]
+    missing = [
+        (name_of(path), page, anchor)
+        for path in sources
+        for page, anchor in re.findall(r"\b(docs/[\w/-]+\.md)#?([\w-]*)", path.read_text("utf-8"))
+        if not leads_somewhere(ROOT / page, anchor)
     ]
     assert not missing
