@@ -118,7 +118,7 @@ def gauge(tmp_path_factory):
 # Each is a module, a line in it, what it becomes, and what the verdict must say.
 CORRECTS = "        self._disputed_ms, self._heard_ms = 0, network_ms\n"
 WAKES = "        return self._slot_at(max(wake_s - 1, now_s)) + 1\n"
-HEARS = "            self._set_time(self.keeper.hear(network_ms))\n"
+HEARS = "            self._set_time(self.keeper.hear(network_ms, self.radio.can_listen))\n"
 HAS_RATE = "self._clock.rate_ppm"
 AFTER_LEARNING_A_RATE = {
     "listens after each correction": (
@@ -235,7 +235,12 @@ MUTANTS = {
     "hurries a slow modem": ("iridium", "const(300_000)", "const(25_000)", "drill slow-modem"),
     "takes no pause": ("node", "outcome.pause_s > 0", "False", "in a pause"),
     "rereads a hung sensor": ("node", "self.sensor.is_left_out(for_message)", "False", "just hung"),
-    "learns no rate": ("timekeeper", "self._measure_rate(network_ms)", "pass", "drift.*clock"),
+    "learns no rate": (
+        "timekeeper",
+        "if is_expected or not self.measured_s:",
+        "if False:",
+        "drift.*clock",
+    ),
     "waits for the time": ("node", "state != timekeeper.KNOWN", "False", "get the time"),
     "forgets its age": ("schedule", "age_s // plan.SLOT_S", "1", "the node counts age"),
     "refills at a reset": ("schedule", "min(tokens, plan.BUCKET)", "plan.BUCKET", "counts tokens"),

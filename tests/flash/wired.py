@@ -36,7 +36,7 @@ class Parts(Wiring):
         self.on_level, self.is_switched = 0, True
         self.from_modem = lambda data: data
         self.before_modem = lambda data: None
-        self.modem, self.ds3231 = Modem(self, Random(1)), EmulatedDS3231(clock)
+        self.modem, self.ds3231 = Modem(self, Random(1), has_mailbox=False), EmulatedDS3231(clock)
         self.modem.power(False)
         clock.skip_to(clock.now_ms + 2000)
 
