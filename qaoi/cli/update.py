@@ -19,6 +19,11 @@ if TYPE_CHECKING:
     from qaoi_field.downlink.providers import Provider
 
 _DEFAULT_FOLDER = Path("downlink")
+_AFTER_POSTING = "Run this again in a day, with the latest --log."
+_AFTER_WRITING = (
+    "Once the modem's queue is empty, run this again with the latest --log. Before that it "
+    "writes the messages that still wait there too, and you would pay for them twice."
+)
 _STATES = {
     "waiting": "The node has every part, and changes over when the new plan starts.",
     "on_trial": "The node runs the new plan, on trial until that plan has delivered once.",
@@ -119,7 +124,7 @@ def command(
             _post(provider, record, progress, chosen, present, flush)
             result["sent"] = len(chosen)
             _say(f"Posted {_messages(len(chosen))} to {provider.title}.", as_json)
-        _say("Run this again in a day, with the latest --log.", as_json)
+        _say(_AFTER_POSTING if provider else _AFTER_WRITING, as_json)
     if as_json:
         print_json(result)
     if progress.state in FAILED_STATES:
@@ -192,7 +197,9 @@ def _progress_facts(progress: "Progress", uplinks: list["Uplink"]) -> dict[str, 
 def _written(files: list[Path], folder: Path) -> str:
     if not files:
         return "Nothing more needs queueing now."
-    return f"Wrote {_messages(len(files))} to {folder}; queue each for the modem, in order."
+    return (
+        f"Wrote {_messages(len(files))} to the folder {folder}; queue each for the modem, in order."
+    )
 
 
 def _confirm(

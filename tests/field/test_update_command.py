@@ -98,7 +98,11 @@ def test_it_says_cost_and_gain_and_writes_the_messages(bundles, build, tmp_path)
     assert result["days"] == pytest.approx(
         len(sizes) / (1440 * build().policy.metrics.delivery_rate)
     )
-    assert f"{result['credits']} credits" in call_qaoi(*bundles).stdout
+    printed = call_qaoi(*bundles).stdout
+    assert f"{result['credits']} credits" in printed
+    # Files are not known to be queued, so a daily run would have them paid for twice.
+    assert "queue is empty" in printed
+    assert "in a day" not in printed
 
 
 def test_a_log_leaves_only_the_missing_parts_and_no_file_of_the_users_is_touched(
