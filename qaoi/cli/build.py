@@ -167,9 +167,10 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
 
     has_passes = manifest.passes is not None and manifest.scenario["channel"]["kind"] != "constant"
     attempts_per_day = manifest.predicted.tx_rate * 86400 / manifest.slot_s
-    flash = "-"
+    flash, on_board = "-", f"{manifest.bundle_bytes:,}"
     if library := manifest.c_library:
         flash = "{cortex_m:,} bytes on Cortex-M, {avr:,} on AVR".format_map(library.flash_bytes)
+        on_board += " with the MicroPython node"
     return {
         "plan": manifest.plan_id,
         "valid from": iso_utc(manifest.valid_from) if manifest.valid_from else "-",
@@ -178,6 +179,6 @@ def _facts(manifest: "Manifest") -> dict[str, str]:
         _AGE: format_age(manifest.predicted.qaoi, manifest.slot_s),
         "attempts a day": f"{attempts_per_day:,.1f}",
         "table bytes": f"{manifest.table_bytes:,}",
-        "bytes on the board": f"{manifest.bundle_bytes:,}",
+        "bytes on the board": on_board,
         "flash for the C library": flash,
     }

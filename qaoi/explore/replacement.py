@@ -121,7 +121,7 @@ class Replacement:
             f"{self._time(self.fresh_qaoi)}."
         )
         if self.ends:
-            text += f" That counts its fallback from {self.ends:%Y-%m-%d}, when it ends."
+            text += f" The old plan ends on {self.ends:%Y-%m-%d}; its fallback counts from then."
         if self.fallback_qaoi:
             text += (
                 " A node that comes to doubt the old plan turns to its fallback, which gives "
