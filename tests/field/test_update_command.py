@@ -117,6 +117,12 @@ def test_a_log_leaves_only_the_missing_parts_and_no_file_of_the_users_is_touched
     assert left == {path: first[path] for path in result["files"]} and own.exists()
 
 
+def test_an_update_that_was_only_looked_at_leaves_out_the_days_since(bundles, build, tmp_path):
+    log = log_of(tmp_path / "log.csv", build().plan_id, 0)
+    first = result_of(*bundles, "--now", "2026-07-24T00:01Z", *log)
+    assert result_of(*bundles, "--now", "2026-07-30", *log)["bytes"] < first["bytes"] * 0.75
+
+
 def test_no_more_are_written_than_the_queue_holds(bundles, build):
     large = build(**{"policy.objective": "aoi", "energy.bucket": 30, "energy.refill": "random"})
     result = result_of("update", build().folder, large.folder, *NOW)

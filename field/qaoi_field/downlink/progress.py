@@ -84,6 +84,9 @@ def progress_of(
         )
 
     transfer = _under_way(record, (old.plan_id, new.plan_id), report)
+    if transfer and report and not (_is_about(report, transfer) or transfer.posted):
+        # It was only looked at. Long enough after that, more days can be left out.
+        transfer = transfer if now.timestamp() - transfer.number < _EXPIRY.total_seconds() else None
     state = _state(report) if transfer and report and _is_about(report, transfer) else "sending"
     # A node that has lost its state since no longer says so, and must not be sent it unasked.
     reports = (message.update for _, message in uplinks if message.update)
