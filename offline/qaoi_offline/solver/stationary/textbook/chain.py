@@ -9,6 +9,8 @@ from scipy.sparse.linalg import splu
 
 from qaoi_offline.base.arrays import Floats, Ints
 
+_LEAST_EXIT_CHANCE = 1e-15
+
 
 class MarkovChain:
     """Solves g = P g and g + h = c + P h, with h = 0 at one anchor in each recurrent class.
@@ -23,7 +25,12 @@ class MarkovChain:
         self._classes = labels[self._recurrent]
         self._anchors = np.unique(self._classes, return_index=True)[1]
         self._absorbing = matrix[self._transient][:, self._recurrent]
-        self._transient_factors = splu(_identity_minus(matrix, self._transient).tocsc())
+        leaving = _identity_minus(matrix, self._transient)
+        try:
+            self._transient_factors = splu(leaving.tocsc())
+        except RuntimeError:  # They are left so seldom that rounding has closed them.
+            leaving += _LEAST_EXIT_CHANCE * sparse.identity(leaving.shape[0])
+            self._transient_factors = splu(leaving.tocsc())
 
         # An anchor's h is known, so its column carries the gain of its class instead.
         size = len(self._classes)
