@@ -145,3 +145,11 @@ def test_mass_leaps_exactly_over_a_markov_channel(stationary, name):
     policy = baseline(scenario, build_model(scenario), name)
     fast, flat = policy.metrics, evaluate_flat(policy)
     assert (fast.qaoi, fast.aoi, fast.tx_rate) == pytest.approx((flat.qaoi, flat.aoi, flat.tx_rate))
+
+
+def test_a_large_bucket_with_steady_refill_tries_a_smaller_one_first(stationary):
+    energy = {"rate": "10/day", "bucket": 1000, "refill": "steady"}
+    scenario = stationary(queries__period="6h", energy=energy)
+    model = build_model(scenario)
+    routes = routes_for(model, Environment.of(scenario, model), 1.0, 360, 1440, is_rough=False)
+    assert routes[:2] == (Route.SMALLER_BUCKET, Route.CYCLE_POLICIES)

@@ -73,7 +73,8 @@ def routes_for(
     if not is_rough and levels.widest * (bucket + 1) * cap > _MOST_CYCLE_VALUES:
         return by_ages
     if _is_steady(model.energy) and environment.chain.is_clocked and not (is_rough and is_large):
-        return Route.CYCLE_POLICIES, Route.CYCLE_SWEEPS, *by_ages
+        first = by_ages[: Route.SMALLER_BUCKET in by_ages]  # It spares the others most tokens.
+        return *first, Route.CYCLE_POLICIES, Route.CYCLE_SWEEPS, *by_ages[len(first) :]
     # A large bucket calls for policy iteration, but random intervals make its matrix dense.
     needs_policies = is_large and environment.is_periodic and not is_rough
     if needs_policies or environment.cycle_slots < wait_slots:
