@@ -93,7 +93,7 @@ def _part_warnings(bundle: Bundle, found: Survey) -> Iterator[str]:
             "`mpremote cp qaoi_sensor.py :`, and then `qaoi check`, which starts the node again"
         )
     # The plan's module is the one place that has the refill with every default filled in.
-    if b"\nSTEADY = False" in bundle.board_files(False)["qaoi_plan.py"] and lacks("qaoi_energy"):
+    if not bundle.plan["STEADY"] and lacks("qaoi_energy"):
         otherwise = (
             ", or the node will spend by night and in winter what the panel has not brought"
             if scenario.get("energy", {}).keys() & {"daily", "monthly"}

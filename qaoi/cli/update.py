@@ -118,12 +118,12 @@ def command(
         if output or not provider:
             files = write_parts(output or _DEFAULT_FOLDER, progress, chosen)
             result["files"] = list(map(str, files))
-            _say(_written(files, output or _DEFAULT_FOLDER), as_json)
+            _say("\n" + _written(files, output or _DEFAULT_FOLDER), as_json)
         if provider and chosen:
             _confirm(provider, cost, chosen, progress, yes)
             _post(provider, record, progress, chosen, present, flush)
             result["sent"] = len(chosen)
-            _say(f"Posted {_messages(len(chosen))} to {provider.title}.", as_json)
+            _say(f"\nPosted {_messages(len(chosen))} to {provider.title}.", as_json)
         _say(_AFTER_POSTING if provider else _AFTER_WRITING, as_json)
     if as_json:
         print_json(result)
@@ -243,4 +243,4 @@ def _messages(count: int) -> str:
 
 def _say(text: str, as_json: bool) -> None:
     if not as_json:
-        click.echo(f"\n{text}" if text.startswith(("Wrote", "Posted", "Nothing")) else text)
+        click.echo(text)

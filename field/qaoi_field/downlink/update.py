@@ -13,8 +13,8 @@ from qaoi_codegen.table_file import TableFile, sealed_table
 from qaoi_node import update_format as form
 from qaoi_offline.base.errors import InputError
 from qaoi_offline.base.timeline import iso_utc
+from qaoi_offline.site.battery import DAY_S
 
-DAY_S = 86_400
 MOST_PARTS = 2_000
 
 _TABLES = ("TABLE", "FALLBACK")

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from qaoi_offline.base.arrays import Flags, Floats, Ints
 from qaoi_offline.solver.energy import Energy
-from qaoi_offline.solver.policy import Policy
 from qaoi_offline.solver.rules import Rules
 
 # Past this multiple of the best number of tries so far, or of its age, no better one follows.
@@ -54,11 +52,6 @@ def retry_thresholds(has_link: Flags, query_follows: Flags, tries: int) -> Ints:
     thresholds = np.zeros(len(has_link), np.int64)
     thresholds[slots] = slots - slots[np.searchsorted(query, query)] + 1
     return thresholds
-
-
-def best_retry(policy_with: Callable[[int], Policy], most_tries: int) -> Policy:
-    policy_with = cache(policy_with)
-    return policy_with(best_tries(lambda tries: policy_with(tries).metrics.qaoi, most_tries))
 
 
 def best_tries(age_with: Callable[[int], float], most_tries: int) -> int:
